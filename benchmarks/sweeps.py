@@ -24,7 +24,7 @@ from scipy.integrate import odeint, solve_ivp
 import popmodels as pm
 from popmodels.papers.alebraheem2012 import MODEL as PREDATORS
 from popmodels.papers.hsu1981 import MODEL as HSU
-from popmodels.solve.grid import Grid
+from popmodels.ensemble.grid import Grid
 
 try:
     import heyoka

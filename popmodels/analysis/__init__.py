@@ -1,1 +1,4 @@
-"""Equilibria, fates, invasion, continuation and cycles."""
+"""What a model does in the long run. Each folder imports only those before it in this list:
+
+tracing, equilibria, cycles, attractors, continuation.
+"""

@@ -12,15 +12,15 @@ import numpy as np
 import xarray as xr
 from IPython.display import display
 
-from popmodels.analysis.equilibria import Equilibria
-from popmodels.analysis.outcomes import in_words
+from popmodels.analysis.equilibria.find import Equilibria
+from popmodels.analysis.attractors.outcomes import in_words
 from popmodels.compendium.findings import Fate, bullets, paragraph
 from popmodels.compendium.parameters import checked_options, injected_names
 from popmodels.compendium.study import Gallery
 from popmodels.compendium.tables import Output
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, shorten, unknown
-from popmodels.model.files import load
+from popmodels.formats.files import load
 from popmodels.model.model import Model
 from popmodels.solve.trajectory import integrate
 

@@ -69,7 +69,7 @@ def paper_jobs(names: Sequence[str], given: Mapping[str, Any], out: Path) -> lis
 
 def analysis_job(file: Path, vary: Sequence[str] | None, given: Mapping[str, str], out: Path) -> Job:
     """The job that analyses a model file."""
-    from popmodels.model.files import load  # slow to import
+    from popmodels.formats.files import load  # slow to import
 
     parameters = {"model_file": file.name, **checked_options(load(file), vary, given)}
     taken = file.stem.casefold() in (*papers.names(), "index.html", ".", "..")

@@ -1,1 +1,1 @@
-"""Text to SymPy to compiled functions, and model files."""
+"""Text to equations: the formula language, the Model, and what follows from its rates."""

@@ -14,7 +14,7 @@ import sympy as sp
 
 from popmodels.model.errors import ModelError
 from popmodels.model.functions import matmul
-from popmodels.model.kernels import Kernel, statements
+from popmodels.compile.kernels import Kernel, statements
 from popmodels.model.system import Equations, Expressions, Shapes, System, derivative
 
 MAX_WRITTEN_OUT = 16  # variables

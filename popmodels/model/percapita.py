@@ -13,7 +13,7 @@ from sympy.codegen.cfunctions import expm1, log1p
 
 from popmodels.model.errors import ModelError
 from popmodels.model.functions import asec1p, choose, matmul, maximum
-from popmodels.model.kernels import NAMESPACE, statements
+from popmodels.compile.kernels import NAMESPACE, statements
 from popmodels.model.parse import construct
 
 _NEAR_ONE = {

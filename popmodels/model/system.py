@@ -9,7 +9,7 @@ import sympy as sp
 
 from popmodels.model.errors import ModelError
 from popmodels.model.functions import matmul
-from popmodels.model.kernels import Kernel
+from popmodels.compile.kernels import Kernel
 from popmodels.model.parse import parse_expression, parse_inequality
 from popmodels.model.percapita import split, steady
 

@@ -3,7 +3,7 @@
 import math
 from itertools import pairwise
 
-from popmodels.analysis.equilibria import equilibria
+from popmodels.analysis.equilibria.find import equilibria
 from popmodels.model.model import Model
 from popmodels.papers import Parameter
 

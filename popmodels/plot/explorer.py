@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from popmodels.analysis.equilibria import equilibria
+from popmodels.analysis.equilibria.find import equilibria
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, finite, interval, shorten, unknown
 from popmodels.model.model import Model, require_model

@@ -10,7 +10,7 @@ import numpy as np
 from contourpy import contour_generator
 from numpy.typing import NDArray
 
-from popmodels.model.jit import call, jit
+from popmodels.compile.jit import call, jit
 from popmodels.model.model import Model
 from popmodels.solve.workspace import Array
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from popmodels.analysis.invasion import InvasionGraph
+from popmodels.analysis.attractors.invasion import InvasionGraph
 from popmodels.model.errors import ModelError
 from popmodels.plot.style import COLOURS, add_legend, axes, label, styled
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
-from popmodels.analysis.equilibria import equilibria as find_equilibria
+from popmodels.analysis.equilibria.find import equilibria as find_equilibria
 from popmodels.model.errors import ModelError, interval, shorten
 from popmodels.model.model import Model, require_model
 from popmodels.plot.flow import Plane

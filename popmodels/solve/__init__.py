@@ -1,1 +1,1 @@
-"""One trajectory, and many."""
+"""One trajectory."""

@@ -2,7 +2,7 @@
 
 import math
 
-from popmodels.model.jit import jit
+from popmodels.compile.jit import jit
 from popmodels.solve.events import JUMP, POLE, Edges, find_extinctions, first_edge, is_outside, singularity
 from popmodels.solve.explicit import explicit_step
 from popmodels.solve.implicit import STALE, Newton, implicit_growth, implicit_step

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.model.jit import call
+from popmodels.compile.jit import call
 from popmodels.solve.workspace import (
     LINEAR,
     LOG,

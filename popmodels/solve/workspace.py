@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.model.jit import call, inner
+from popmodels.compile.jit import call, inner
 
 Array = NDArray[np.float64]
 compiled = inner(_nrt=False)

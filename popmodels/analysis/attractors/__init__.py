@@ -1,0 +1,1 @@
+"""Where a run ends: outcomes, limit cycles, Lyapunov exponents and invasion."""

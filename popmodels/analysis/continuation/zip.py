@@ -1,0 +1,200 @@
+"""The zip bifurcation: a line of equilibria that loses its stability point by point, from one end to the other.
+
+On a line one of the equilibrium equations follows from the others. Without it the line is a curve like any other, and
+with the Hopf condition in its place so is the path of the point at which stability changes.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from popmodels.analysis.tracing import tracer
+from popmodels.analysis.continuation.diagram import branch_of, frame, point_lines, point_of, points_table
+from popmodels.analysis.continuation.branches import STARTS, Event, Track, sample
+from popmodels.analysis.continuation.curves import critical_pair
+from popmodels.analysis.tracing.paths import UNFINISHED, Problem, Space, checked_range
+from popmodels.analysis.tracing.point import Point
+from popmodels.model.display import html_table, show
+from popmodels.model.errors import ModelError, finite
+from popmodels.model.hooks import provider
+from popmodels.model.model import Model
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Line:
+    """A line of equilibria at one value of the parameter.
+
+    Attributes
+    ----------
+    state, stable
+        Arrays along it, from end to end. ``stable`` means that no eigenvalue has a positive real part.
+    point
+        The state at which its stability changes, or None.
+    """
+
+    parameters: dict[str, float]
+    state: dict[str, np.ndarray]
+    stable: np.ndarray
+    point: dict[str, float] | None
+
+    def _verdict(self) -> str:
+        if self.point:
+            return f"stability changes at {show(self.point)}"
+        return "stable throughout" if self.stable.all() else "unstable throughout"
+
+    def __repr__(self) -> str:
+        return f"<line of equilibria at {show(self.parameters)}: {self._verdict()}>"
+
+    def _repr_html_(self) -> str:
+        rows = [[*(x[i] for x in self.state.values()), "stable" if self.stable[i] else "unstable"] for i in (0, -1)]
+        return html_table([*self.state, "end"], rows, f"At {show(self.parameters)}: {self._verdict()}.")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Zip:
+    """How the stability of a line of equilibria changes with a parameter.
+
+    Attributes
+    ----------
+    values, state
+        The path of the point at which stability changes: arrays of the parameter, and of each variable. They are empty
+        if there is no such point in the range.
+    enters, leaves
+        The bifurcations at the ends of the line, where that point comes onto it and goes off it as the parameter
+        grows. None if that does not happen within the range.
+    """
+
+    model: Model
+    parameter: str
+    range: tuple[float, float]
+    values: np.ndarray
+    state: dict[str, np.ndarray]
+    enters: Point | None
+    leaves: Point | None
+    notes: tuple[str, ...]
+    _surface: "_Surface" = field(kw_only=True)
+
+    @property
+    def points(self) -> tuple[Point, ...]:
+        """``enters`` and ``leaves``, as far as they exist."""
+        return tuple(point for point in (self.enters, self.leaves) if point)
+
+    def at(self, value: float) -> Line:
+        """The line, and the stability along it, at a value of the parameter within the range."""
+        value = finite(value, self.parameter)
+        if not self.range[0] <= value <= self.range[1]:
+            raise ModelError(f"{self.parameter} = {value:g} is outside the range {show(self.range)} of this result.")
+        return self._surface.line(value)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the line at several ``values=``, with ``x=`` across and ``y=`` up. Returns the axes."""
+        return provider("plot_zip")(self, ax=ax, **options)
+
+    def to_frame(self) -> Any:
+        """The path of the point at which stability changes, as a pandas table."""
+        return frame([({self.parameter: self.values, **self.state}, {})])
+
+    def _verdict(self) -> str:
+        reach = f"from {self.values.min():.6g} to {self.values.max():.6g}" if len(self.values) else ""
+        return f"Stability changes along the line for {self.parameter} {reach}." if reach else "No zip in this range."
+
+    def __repr__(self) -> str:
+        return "\n".join([self._verdict(), *point_lines(self.points), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return points_table(self.points) + html_table([], [], " ".join([self._verdict(), *self.notes]))
+
+
+@dataclass
+class _Surface:
+    """What the line sweeps out as the parameter varies. It holds no compiled code, so that it can be pickled."""
+
+    model: Model
+    ranges: dict[str, tuple[float, float]]
+    known: np.ndarray  # rows of a state on it and the parameter's value
+
+    def problem(self, value: float | None = None) -> tuple[Problem, np.ndarray]:
+        """The equations of the line at ``value``, or else of the zip point; and starts for them."""
+        space = Space(self.model, self.ranges, self.known[:, :-1])
+        starts = space.encode(self.known)
+        face = space.face(starts.max(axis=0))
+        slopes = (space.evaluate(space.kernel, starts[[1]])[0, :, 1:] * space.unit * np.cosh(starts[1]))[face]
+        slopes = slopes[:, np.append(face, True)]
+        left, weights, _ = np.linalg.svd(slopes / (np.abs(slopes).sum(axis=1)[:, None] + 1e-300))
+        if weights[-1] > 1e-8:
+            name, where = *self.ranges, self.known[1, -1]
+            raise ModelError(
+                f"The line of equilibria exists at {name} = {where:g} only. Vary a parameter that keeps it, "
+                "such as the carrying capacity."
+            )
+        redundant = np.flatnonzero(face)[np.abs(left[:, -1]).argmax()]
+        if value is None:
+            problem = Problem(space, face, [0], space.lower, tracer.HOPF, [np.flatnonzero(face).tolist()], redundant)
+        else:
+            problem = Problem(space, face, [], space.encode(np.full(space.n + 1, value)), redundant=redundant)
+        return problem, np.vstack([starts, space.scatter(STARTS)])
+
+    def line(self, value: float) -> Line:
+        problem, starts = self.problem(value)
+        parameters, path = dict.fromkeys(self.ranges, value), next(problem.follow(starts), None)
+        if path is None:
+            raise ModelError(f"There is no feasible line of equilibria at {show(parameters)}.")
+        track = Track(problem, path)
+        track.events = [event for event in track.events if event.kind != "fold"]
+        branch = branch_of(track)
+        stable = branch.unstable == 0
+        changes = [i + (not stable[i]) for i in np.flatnonzero(np.diff(stable))]
+        point = {name: float(x[changes[0]]) for name, x in branch.state.items()} if changes else None
+        return Line(parameters, branch.state, stable, point)
+
+
+def zip_bifurcation(model: Model, parameter: str, span: tuple[float, float], *, samples: int = 7) -> Zip:
+    """Follow the point that divides a line of equilibria into a stable and an unstable part.
+
+    Such a line exists in models of Farkas's form: two predators that break even at the same density of one prey.
+
+    Parameters
+    ----------
+    model
+        Its thresholds must be equal to rounding, so compute the death rates from them rather than typing digits.
+    parameter, span
+        A parameter that keeps the line, such as the carrying capacity, and its range ``(lo, hi)``.
+    samples
+        At how many values `equilibria` is asked for the line.
+    """
+    span = checked_range(model, parameter, span)
+    found = sample(model, {parameter: span}, samples)[3]
+    lines = [(at[parameter], line) for at, line in found if line.dimension == max(c.dimension for _, c in found)]
+    if not lines or lines[0][1].dimension > 1:
+        what = f"equilibria fill {lines[0][1].dimension} dimensions" if lines else "there is no line of equilibria"
+        raise ModelError(
+            f"For {parameter} in {show(span)} {what}. A zip needs two species, and no more, that break even at exactly "
+            "the same density of their resource."
+        )
+    notes = ["Only one of the model's lines of equilibria is followed."] * (len({c.present for _, c in lines}) > 1)
+    lines = [(value, line) for value, line in lines if line.present == lines[-1][1].present]
+    known = [[*x, value] for value, line in lines[::-1] for x in line.points[[0, len(line.points) // 2, -1]]]
+    surface = _Surface(model, {parameter: span}, np.array(known))
+    problem, starts = surface.problem()
+    space, face = problem.space, problem.face
+
+    paths = sorted(problem.follow(starts), key=lambda path: path.v[0, -1])
+    paths = [path for path in paths if _divides(problem, path.v)]
+    notes += ["Stability changes at further points, which are left out."] * (len(paths) > 1)
+    v, ends = (paths[0].v, paths[0].ends) if paths else (np.empty((0, space.n + 1)), ("range", "range"))
+    notes += [f"The path of the point is unfinished ({end})." for end in ends if end in UNFINISHED]
+    points: list[Point | None] = [None, None]
+    for end in (end for end in (0, -1) if ends[end] == "left-feasible"):
+        square, noise = critical_pair(space, v[[end]], face)
+        omega = float(np.sqrt(square[0])) if square[0] > noise[0] else None
+        points[end] = point_of(space, Event("hopf" if omega else "fold", v[end], space.face(v[end]), omega=omega), [])
+    *columns, values = space.decode(v).T.copy()
+    state = dict(zip(model.variables, columns, strict=True))
+    return Zip(model, parameter, span, values, state, points[0], points[1], tuple(notes), _surface=surface)
+
+
+def _divides(problem: Problem, v: np.ndarray) -> bool:
+    """Whether somewhere on a path no eigenvalue is positive. The Hopf condition holds at neutral saddles too."""
+    jacobian, _, size = problem.space.linearise(v, problem.face)
+    return bool((np.linalg.eigvals(jacobian).real.max(axis=1) < 1e-6 * size[:, problem.face].max(axis=1)).any())

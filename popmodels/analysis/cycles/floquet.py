@@ -1,0 +1,146 @@
+"""Growth of small perturbations along an orbit, kept apart by direction so that no rate drowns in a faster one."""
+
+import functools
+
+import numpy as np
+
+from popmodels.analysis.cycles.collocation import DEGREE, RADAU, solve_stages
+from popmodels.model.functions import choose
+from popmodels.compile.jit import jit
+from popmodels.model.system import System
+
+REACH = 2.0  # a step may span this many e-foldings or radians; the error is then 1e-8 of the fastest rate
+JUMP = "the rates jump, so that their derivatives do not tell how perturbations grow"
+
+
+@functools.cache
+def switches(system: System) -> bool:
+    return any(rate.has(choose) for rate in system._written)
+
+
+def jumps(system: System, p: np.ndarray, x: np.ndarray) -> bool:
+    """Whether the rates are discontinuous on the path through the states ``x``. A kink is no jump."""
+    if not switches(system):
+        return False
+    a, b = x[:-1], x[1:]
+    scale = abs(system.field(x, p)).max(axis=0) + 1e-300
+    for _ in range(30):  # halve every segment, and keep the half that bends more
+        f = system.field(a + np.linspace(0, 1, 5)[:, None, None] * (b - a), p) / scale
+        left, right = (abs(f[k] - 2 * f[k + 1] + f[k + 2]).max(axis=1, keepdims=True) for k in (0, 2))
+        a, b = np.where(left > right, a, (a + b) / 2), np.where(left > right, (a + b) / 2, b)
+    return bool(abs(f[0] - f[-1]).max() > 1e-3)
+
+
+@jit
+def fastest_rates(matrices: np.ndarray) -> np.ndarray:
+    """For each group ``matrices[j]``, about the largest modulus of an eigenvalue, whatever the variables' units."""
+    count, group, n, _ = matrices.shape
+    out, v, w = np.zeros(count), np.empty(n), np.empty(n)
+    for j in range(count):
+        for member in range(0, group, 2):
+            for i in range(n):
+                v[i] = 1.0
+            early = norm = 0.0
+            for turn in range(6):  # the power method on the entries' moduli
+                for i in range(n):
+                    w[i] = 0.0
+                    for k in range(n):
+                        w[i] += abs(matrices[j, member, i, k]) * v[k]
+                norm = 0.0
+                for i in range(n):
+                    v[i], norm = w[i], norm + w[i]
+                early = norm if turn == 1 else early
+            out[j] = max(out[j], np.sqrt(np.sqrt(norm / (early + 1e-300))))
+    return out
+
+
+def propagators(widths: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """The matrix that carries a perturbation over each step, from the Jacobians at the step's ``RADAU_NODES``.
+
+    Radau's method damps a direction that is too stiff for the step, where Gauss's would give it a factor near 1.
+    """
+    n = matrices.shape[2]
+    sides = np.empty((len(widths), DEGREE, n, n))
+    sides[:] = np.eye(n)
+    solve_stages(RADAU, widths, matrices, sides.reshape(len(widths), -1, n))
+    return sides[:, -1].copy()
+
+
+@jit
+def carry(steps: np.ndarray, frame: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """Carry the orthonormal rows of ``frame`` through ``steps`` in place, and return the triangular factors.
+
+    If ``flow`` has rows, the frame is turned after step ``j`` until its first vector lies along ``flow[j]``.
+    """
+    count, n, _ = steps.shape
+    factors, image = np.zeros((count, n, n)), np.empty(n)
+    for j in range(count):
+        for turning in range(2 if len(flow) else 1):
+            for c in range(n):
+                for i in range(n):
+                    image[i] = 0.0 if not turning else frame[c, i] if c else flow[j, i]
+                    for k in range(0 if turning else n):
+                        image[i] += steps[j, i, k] * frame[c, k]
+                for twice in range(2 * c):  # Gram-Schmidt keeps orthogonality only if it is repeated
+                    earlier, overlap = twice % c, 0.0
+                    for i in range(n):
+                        overlap += frame[earlier, i] * image[i]
+                    for i in range(n):
+                        image[i] -= overlap * frame[earlier, i]
+                    factors[j, earlier, c] += 0.0 if turning else overlap
+                square = 1e-300
+                for i in range(n):
+                    square += image[i] ** 2
+                for i in range(n):
+                    frame[c, i] = image[i] / np.sqrt(square)
+                factors[j, c, c] += 0.0 if turning else np.sqrt(square)
+    return factors
+
+
+@jit
+def _product(factors: np.ndarray, lo: int, hi: int) -> tuple[np.ndarray, float]:
+    """The product of one diagonal block of all ``factors``, divided by a number whose logarithm is returned too."""
+    size = hi - lo
+    product, scale = np.zeros((size, size)), 0.0
+    for i in range(size):
+        product[i, i] = 1.0
+    for j in range(len(factors)):
+        norm = 1e-300
+        for i in range(size):
+            for c in range(i, size):
+                total = 0.0
+                for k in range(i, c + 1):
+                    total += factors[j, lo + i, lo + k] * product[k, c]
+                product[i, c], norm = total, max(norm, abs(total))
+        scale += np.log(norm)
+        for i in range(size):
+            for c in range(i, size):
+                product[i, c] /= norm
+    return product, scale
+
+
+@functools.cache
+def general_frame(n: int) -> np.ndarray:
+    """Orthonormal rows that lie in no subspace which a model might keep invariant."""
+    return np.ascontiguousarray(np.linalg.qr(np.sin(np.arange(1.0, n * n + 1) ** 2).reshape(n, n))[0])
+
+
+def multipliers(steps: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the product of ``steps``, the one along ``flow`` first, without forming the product.
+
+    A few turns round the orbit separate multipliers of very different size; each group is then multiplied out alone.
+    """
+    n = steps.shape[1]
+    frame = general_frame(n).copy()
+    carry(np.eye(n)[None], frame, flow[-1:])
+    for _ in range(4):
+        start = frame.copy()
+        factors = carry(steps, frame, flow)
+    turn = start @ frame.T
+    cuts = [0, 1, *(k for k in range(2, n) if abs(turn[k:, :k]).max() < 1e-11), n]
+    values: list[complex] = []
+    for lo, hi in zip(cuts, cuts[1:], strict=False):
+        product, scale = _product(factors, lo, hi)
+        block = turn[lo:hi, lo:hi] @ product
+        values.extend(np.exp(min(scale, 700.0)) * (np.linalg.eigvals(block) if hi > lo + 1 else block[0]))
+    return np.array(values, dtype=complex)

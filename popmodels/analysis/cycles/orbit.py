@@ -1,0 +1,300 @@
+"""One periodic orbit on a moving mesh: Newton's method, mesh adaptation, extremes and multipliers.
+
+Every interval's width is an unknown, so the mesh travels with the orbit's fronts while the period changes by orders of
+magnitude. Densities that cannot cross zero are held as logarithms, which keeps deep troughs accurate.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from popmodels.analysis.cycles import collocation as core
+from popmodels.analysis.cycles import floquet
+from popmodels.analysis.cycles.collocation import DEGREE, NODES
+from popmodels.model.system import TINY, System
+
+TOLERANCE = 4e-6  # for an interval's highest Legendre coefficient; the period's error is near its square
+FEWEST, MOST = 8, 1500  # intervals
+MOST_VARIABLES = 60  # present on a cycle: the work grows with the cube of their number
+MOST_STEPS = 4000  # for the multipliers
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Coordinates on a face: the variables ``present`` are ``exp(u)`` or ``unit*u``, and the others are zero.
+
+    A variable whose unit is given as zero stays at zero with others, like one stage of an absent species.
+    """
+
+    system: System
+    p: np.ndarray
+    present: np.ndarray
+    units: np.ndarray
+    logs: np.ndarray
+    index: int = -1  # of the parameter that varies
+    span: float = 1.0  # the change in that parameter which counts as much as an e-folding of a density
+
+    logged = cached_property(lambda self: self.logs[self.present])
+    pinned = cached_property(lambda self: np.flatnonzero((self.units[self.present] == 0) & ~self.logged))
+    floored = cached_property(lambda self: self.system.density[self.present] & ~self.logged)
+    tolerance = cached_property(lambda self: TOLERANCE / (100 if floquet.switches(self.system) else 1))  # for kinks
+    unit = cached_property(lambda self: np.where(self.units > 0, self.units, 1.0)[self.present])
+    absent = cached_property(lambda self: np.setdiff1d(np.arange(self.system.n), self.present))
+
+    def parameters(self, value: float) -> np.ndarray:
+        p = self.p.copy()
+        if self.index >= 0:
+            p[self.index] = value
+        return p
+
+    def states(self, u: np.ndarray, zero: float = 0.0) -> np.ndarray:
+        x = np.full((*u.shape[:-1], self.system.n), zero)
+        x[..., self.present] = np.where(self.logged, np.maximum(np.exp(np.minimum(u, 700)), zero), self.unit * u)
+        return x
+
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        x = x[..., self.present]
+        return np.where(self.logged, np.log(np.maximum(x, 1e-300)), x / self.unit)
+
+    def rates(self, u: np.ndarray, value: float, respond: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rates at ``u``, their Jacobians and, if asked to ``respond``, their derivatives in the parameter."""
+        dp = 0.0
+        if respond and self.index >= 0:  # only Newton's speed depends on it; the nudge stays inside the range
+            dp = math.copysign(1e-7 * max(abs(value), 1e-3 * self.span), self.p[self.index] - value)
+        kernels = self.system.growth.address, self.system.jacobian.address, self.parameters(value), self.index, dp
+        flat = u.reshape(-1, u.shape[-1])
+        f, f_u, f_p = core.rates(*kernels, self.present, self.logged, self.unit, self.system.invariant, flat)
+        return f.reshape(u.shape), f_u.reshape(*u.shape, -1), f_p.reshape(u.shape)
+
+
+def kept_positive(system: System, p: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The densities whose rate is not negative at zero, as far as states scattered about ``x`` show."""
+    kept = system.invariant.copy()
+    states = x * np.exp(np.random.default_rng(0).uniform(-8, 4, (64, system.n)))
+    for i in np.flatnonzero(system.density & ~system.invariant & (x > 0)):
+        kept[i] = not (system.field(states * (np.arange(system.n) != i), p)[:, i] < 0).any()
+    return kept
+
+
+def pack(nodes: np.ndarray, log_widths: np.ndarray, value: float) -> np.ndarray:
+    """The unknowns of an orbit, or a change in them, as one vector."""
+    return np.concatenate([nodes.ravel(), log_widths, [value]])
+
+
+class Orbit:
+    """A closed curve ``z`` (see `pack`) and the direction ``tangent`` of the branch through it."""
+
+    def __init__(self, chart: Chart, z: np.ndarray, tangent: np.ndarray | None = None) -> None:
+        self.chart, self.z, self.value = chart, z, float(z[-1])
+        self.tangent = np.append(np.zeros(len(z) - 1), 1.0) if tangent is None else tangent
+        self.nodes, log_widths = self.unpack(z)
+        self.widths = np.exp(log_widths)
+        self.mesh = np.concatenate([[0.0], self.widths.cumsum()])
+        self.period, self.powers = float(self.mesh[-1]), core.TO_POWERS @ self.nodes
+        self.weights, self.metric, errors = core.measure(
+            self.nodes, self.widths, chart.logged, chart.floored, chart.span
+        )
+        self.demand = np.maximum((errors / chart.tolerance) ** (1 / DEGREE), 0.5)  # the pieces each should be cut into
+
+    def unpack(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        n = len(self.chart.present)
+        count = (len(z) - 1) // ((DEGREE + 1) * n + 1)
+        return z[: -count - 1].reshape(count, DEGREE + 1, n), z[-count - 1 : -1]
+
+    def times(self, places: np.ndarray) -> np.ndarray:
+        return np.interp(places, np.arange(len(self.mesh)), self.mesh)
+
+    def places(self, times: np.ndarray) -> np.ndarray:
+        return np.interp(times, self.mesh, np.arange(len(self.mesh)))
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return core.interpolate(self.powers, self.places(times % self.period))
+
+    def norm(self, change: np.ndarray) -> float:
+        return float(self.metric @ change**2) ** 0.5
+
+    def newton(self, z: np.ndarray, border: np.ndarray) -> np.ndarray:
+        """Newton's update at ``z``, orthogonal to ``border``, and the tangent whose product with it is 1."""
+        nodes, log_widths = self.unpack(z)
+        widths = np.exp(log_widths)
+        f, f_u, f_p = self.chart.rates(nodes, z[-1], respond=True)
+        stages = core.stage_sides(nodes, widths, f, f_p)
+        core.solve_stages(core.GAUSS, widths, f_u, stages)
+        v = core.solve_cyclic(core.couple(nodes, widths, f, stages, self.weights, border))
+        changes = core.expand(v, stages, self.weights)
+        if len(self.chart.pinned):
+            self.unpack(changes[0])[0][..., self.chart.pinned] = self.unpack(changes[1])[0][..., self.chart.pinned] = 0
+        return changes
+
+    def solve(self, guess: np.ndarray, fixed: bool = False, tries: int = 8) -> "Orbit | None":
+        """The orbit near ``guess``, across this one's tangent or at a ``fixed`` parameter; None if there is none."""
+        border = self.metric * self.tangent
+        if fixed:
+            border = np.append(np.zeros(len(guess) - 1), np.copysign(self.weights[-1], self.tangent[-1]))
+        z = guess
+        for _ in range(tries):
+            update, tangent = self.newton(z, border)
+            size = abs(update * self.weights).max()
+            if not size < 5:
+                break
+            z = z + update / max(size, 1)
+            if size < 1e-6:
+                z[-1] = guess[-1] if fixed else z[-1]
+                found = Orbit(self.chart, z, tangent)
+                tangent /= found.norm(tangent)
+                return found
+        return None
+
+    def remeshed(self, demand: np.ndarray) -> "Orbit":
+        """The same curve and tangent on a mesh that spreads ``demand`` evenly."""
+        total = np.concatenate([[0.0], demand.cumsum()])
+        count = min(max(int(total[-1]) + 1, FEWEST), MOST)
+        edges = self.times(np.interp(np.arange(count + 1) * (total[-1] / count), total, np.arange(len(total))))
+        widths = edges[1:] - edges[:-1]
+        places = self.places((edges[:-1, None] + widths[:, None] * NODES).ravel())
+        moves, stretches = self.unpack(self.tangent)
+        gains = np.diff(np.interp(edges, self.mesh, np.concatenate([[0.0], (self.widths * stretches).cumsum()])))
+        z = pack(core.interpolate(self.powers, places), np.log(widths), self.value)
+        tangent = pack(core.interpolate(core.TO_POWERS @ moves, places), gains / widths, self.tangent[-1])
+        return Orbit(self.chart, z, tangent)
+
+    def resolved(self, fixed: bool = False) -> "Orbit | None":
+        """This solution, solved again on better meshes until it meets the tolerance."""
+        orbit: Orbit | None = self
+        for attempt in range(12):
+            if orbit is None or (orbit.demand.max() < 1.3 and (attempt or not orbit._wasteful())):
+                return orbit
+            orbit = orbit.remeshed(1.1 * orbit.demand)
+            orbit = orbit.solve(orbit.z, fixed)
+        return None
+
+    def _wasteful(self) -> bool:
+        return len(self.widths) > max(1.6 * self.demand.sum(), 2 * FEWEST)
+
+    def part(self, parts: int) -> "Orbit":
+        """The first of so many ``parts`` of an orbit that repeats itself."""
+        edges = np.append(self.mesh[self.mesh < 0.9999 * self.period / parts], self.period / parts)
+        widths = np.diff(edges)
+        nodes = self.at((edges[:-1, None] + widths[:, None] * NODES).ravel())
+        return Orbit(self.chart, pack(nodes, np.log(widths), self.value))
+
+    def without(self, i: int) -> "Orbit":
+        """This curve in the face where its ``i``-th coordinate is absent."""
+        chart = replace(self.chart, present=np.delete(self.chart.present, i))
+        return Orbit(chart, pack(np.delete(self.nodes, i, axis=2), np.log(self.widths), self.value))
+
+    @cached_property
+    def turning_points(self) -> np.ndarray:
+        """The coordinates where each variable is least, and then where each is greatest: 2 by n by n."""
+        n = self.nodes.shape[2]
+        return core.interpolate(self.powers, core.turning_places(self.powers)).reshape(2, n, n)
+
+    @cached_property
+    def extremes(self) -> np.ndarray:
+        """The least and the greatest value of every variable."""
+        return self.chart.states(self.turning_points.diagonal(axis1=1, axis2=2))
+
+    @cached_property
+    def top(self) -> np.ndarray:
+        """The greatest value of each coordinate."""
+        return self.turning_points[1].diagonal()
+
+    @property
+    def feasible(self) -> bool:
+        """No density is negative, and the orbit is inside the domain."""
+        system = self.chart.system
+        if len(system.strict):
+            u = np.concatenate([*self.turning_points, self.at(self.times(np.arange(0, len(self.widths), 1 / 32)))])
+            margins = system.margin(self.chart.states(u, TINY), self.chart.parameters(self.value))
+            if not (margins >= 0).all():
+                return False
+        return bool(self.chart.logged.all() or (self.extremes[0, system.density] >= 0).all())
+
+    @property
+    def grazes(self) -> bool:
+        """A density that was thought to stay positive is about to cross zero."""
+        system, (low, high), states = self.chart.system, self.extremes, self.chart.states(self.nodes)
+        return any(
+            (system.field(states * (np.arange(system.n) != i), self.chart.parameters(self.value))[..., i] < 0).any()
+            for i in np.flatnonzero(self.chart.logs & ~system.invariant & (low < 1e-5 * high))
+        )
+
+    @property
+    def jumps(self) -> bool:
+        """The orbit crosses a discontinuity of the rates."""
+        if not floquet.switches(self.chart.system):
+            return False
+        u = self.nodes.reshape(-1, self.nodes.shape[2])
+        return floquet.jumps(self.chart.system, self.chart.parameters(self.value), self.chart.states(u, TINY))
+
+    @cached_property
+    def asymmetry(self) -> np.ndarray:
+        """How far each mesh point is from the point half a period on: nothing, at an equilibrium or on a double lap."""
+        return (self.nodes[:, 0] - self.at(self.mesh[:-1] + self.period / 2)) / 2
+
+    @cached_property
+    def amplitude(self) -> float:
+        return float(((self.asymmetry * self.unpack(self.weights)[0][:, 0]) ** 2).sum() / len(self.widths)) ** 0.5
+
+    def growth(self, states: np.ndarray) -> np.ndarray:
+        """The integral of each per-capita rate from the start to every mesh point, with ``states`` at the nodes."""
+        rates = self.chart.system.growth(states[..., 1:, :], self.chart.parameters(self.value))
+        return ((core.QUADRATURE @ rates) * self.widths[:, None]).cumsum(axis=-2)
+
+    @cached_property
+    def invasion(self) -> np.ndarray:
+        """The logarithm of each absent species' multiplier."""
+        absent = self.chart.absent
+        if not len(absent):
+            return np.empty(0)
+        gains = self.growth(self.chart.states(self.nodes, TINY))[-1]
+        return np.where(self.chart.system.invariant & (gains > -1e20), gains, -np.inf)[absent]
+
+    @cached_property
+    def internal(self) -> np.ndarray:
+        """The multipliers within the face, the trivial one first: its distance from 1 shows the error of the others."""
+        jacobians = self.chart.rates(self.nodes, self.value)[1]
+        if self.nodes.shape[2] == 2:  # Liouville's formula
+            exponent = self.widths @ (jacobians[:, 1:, 0, 0] + jacobians[:, 1:, 1, 1]) @ core.QUADRATURE
+            return np.array([1, np.exp(min(exponent, 700))], dtype=complex)
+        cuts = np.fmin(self.widths * floquet.fastest_rates(jacobians) / floquet.REACH, 1e12)
+        cuts = (cuts * min(1, MOST_STEPS / (cuts.sum() + 1))).astype(int) + 1
+        shares = (1 / cuts).repeat(cuts)
+        places = (shares.cumsum() - shares)[:, None] + shares[:, None] * core.RADAU_NODES
+        u = core.interpolate(self.powers, places.ravel()).reshape(len(shares), DEGREE, -1)
+        u[cuts.cumsum() - 1, -1] = np.concatenate([self.nodes[1:, 0], self.nodes[:1, 0]])
+        f, f_u, _ = self.chart.rates(u, self.value)
+        return floquet.multipliers(floquet.propagators(shares * self.widths.repeat(cuts), f_u), f[:, -1].copy())
+
+    @cached_property
+    def others(self) -> list[complex]:
+        """All multipliers but the trivial one."""
+        return self.internal.tolist()[1:] + [math.exp(min(gain, 700)) for gain in self.invasion]
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """All multipliers, largest first."""
+        return by_modulus([self.internal[0], *self.others])
+
+    @property
+    def noise(self) -> float:
+        """The doubt about a multiplier near 1. It is total on an orbit too near a saddle to tell its direction."""
+        error = abs(self.internal[0] - 1)
+        return 1e-8 + 10 * error if error < 0.1 else np.inf
+
+    @property
+    def neutral(self) -> bool:
+        return bool(abs(self.internal[1:] - 1).min() < self.noise < 1e-3)
+
+    @property
+    def stable(self) -> bool | None:
+        """None if the largest multiplier is too near the unit circle to tell."""
+        excess = max(map(abs, self.others)) - 1
+        return excess < 0 if abs(excess) > 1e-9 else None
+
+
+def by_modulus(values: Iterable[complex]) -> np.ndarray:
+    return np.array(sorted(values, key=lambda value: (-abs(value), -value.imag)), dtype=complex)

@@ -1,0 +1,1 @@
+"""Steady states: exact roots, a numerical search, continua, and stability."""

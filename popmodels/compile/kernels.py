@@ -1,0 +1,125 @@
+"""SymPy expressions to compiled functions of a state and a parameter vector."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike, NDArray
+
+from popmodels.compile.assembly import assemble
+from popmodels.compile.jit import call, compile_source, jit
+
+_DIRECT = "exp expm1 log log1p sqrt erf sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh".split()  # noqa: SIM905
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
+
+# What generated code may call.
+NAMESPACE = {"inf": math.inf, "pow": math.pow, **{name: getattr(math, name) for name in _DIRECT}}
+
+_TEMPLATES = {
+    **{name: f"{name}({{all}})" for name in _DIRECT},
+    **{name: f"(1.0 / {other}({{0}}))" for name, other in _RECIPROCALS.items()},
+    **{f"a{name}": f"a{other}(1.0 / {{0}})" for name, other in _RECIPROCALS.items()},
+    "asec1p": f"abs(atan(sqrt({{0}} * ({{0}} + 2.0))) - ({math.pi!r} if {{0}} < -1.0 else 0.0))",
+    "choose": "({1} if {0} > 0.0 else {2})",
+    "maximum": "max({all})",
+    "absolute": "abs({0})",
+    # SymPy makes these by itself, from sqrt(x^2) and its derivatives.
+    "Abs": "abs({0})",
+    "sign": "(-1.0 if {0} < 0.0 else 1.0)",
+    "DiracDelta": "0.0",
+}
+
+
+def statements(
+    expressions: Sequence[sp.Expr], names: Mapping[sp.Expr, str], prefix: str = "v"
+) -> tuple[list[str], list[str]]:
+    """Print expressions as Python, working out each shared part once.
+
+    ``names`` gives the code for each symbol, and for any larger part that is already known. Returns the assignments to
+    run first, to variables that start with ``prefix``, and then the code for each expression.
+    """
+    expressions = [sp.sympify(e, strict=True) for e in expressions]
+    known, lines = dict(names), list[str]()
+    uses: Counter[sp.Expr] = Counter()
+    pending = list(expressions)
+    while pending:
+        part = pending.pop()
+        uses[part] += 1
+        if uses[part] == 1:
+            pending += part.args
+
+    def code(e: sp.Expr, assign: bool = False) -> str:
+        if e in known:
+            return known[e]
+        if e.is_number:
+            return f"({float(e)!r})"
+        text = spell(e)
+        if assign or uses[e] > 1 or len(text) > 400:
+            known[e] = f"{prefix}{len(lines)}"
+            lines.append(f"{known[e]} = {text}")
+        return known.get(e, text)
+
+    def spell(e: sp.Expr) -> str:
+        if e.is_Add:
+            return "(" + " + ".join(map(code, e.args)) + ")"
+        if e.is_Mul:
+            below = [f for f in e.args if f.is_Pow and f.exp.is_Number and f.exp < 0 and f not in names]
+            above = " * ".join(code(f) for f in e.args if f not in below) or "1.0"
+            return f"({above}" + "".join(f" / {code(f.base**-f.exp)}" for f in below) + ")"
+        if e.is_Pow:
+            base, exponent = code(e.base), e.exp
+            if exponent.is_Integer:
+                return f"({base} ** {exponent})" if exponent > 0 else f"(1.0 / {code(e.base**-exponent)})"
+            if exponent.is_Rational and exponent.q == 2:
+                return f"(sqrt({base}) ** {exponent.p})" if exponent > 0 else f"(1.0 / sqrt({base}) ** {-exponent.p})"
+            return f"pow({base}, {code(exponent)})"
+        arguments = [code(argument, assign=True) for argument in e.args]
+        return _TEMPLATES[type(e).__name__].format(*arguments, all=", ".join(arguments))
+
+    return lines, [code(e) for e in expressions]
+
+
+@jit
+def _apply(address: int, x: NDArray[np.float64], p: NDArray[np.float64], out: NDArray[np.float64]) -> None:
+    for row in range(x.shape[0]):
+        call(address, x[row], p[row if len(p) > 1 else 0], out[row])
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A compiled ``void(double* x, double* p, double* out)`` that writes an array of ``shape``."""
+
+    address: int
+    shape: tuple[int, ...]
+
+    @classmethod
+    def from_lines(cls, lines: Sequence[str], shape: tuple[int, ...], **options: Any) -> "Kernel":
+        """Compile the body of a function of ``x``, ``p`` and ``out``, which may have loops."""
+        source = "def kernel(x, p, out):\n" + "".join(f"    {line}\n" for line in [*lines, "return"])
+        return cls(compile_source(source, NAMESPACE, **options), shape)
+
+    @classmethod
+    def from_expressions(cls, expressions: Any, x: Sequence[sp.Symbol], p: Sequence[sp.Symbol]) -> "Kernel":
+        """Compile a nested list of expressions in the symbols ``x`` and ``p``."""
+        table = np.array(expressions.tolist() if hasattr(expressions, "tolist") else expressions, dtype=object)
+        # Inputs are read first, so that the compiler need not fear that writing ``out`` changes them.
+        names = {s: f"{array}{i}" for array, symbols in (("x", x), ("p", p)) for i, s in enumerate(symbols)}
+        lines, results = statements(list(table.flat), names)
+        reads = [f"{name} = {name[0]}[{name[1:]}]" for name in names.values()]
+        writes = [f"out[{i}] = {result}" for i, result in enumerate(results)]
+        return cls(assemble("\n".join([*reads, *lines, *writes])), table.shape)
+
+    def __call__(self, x: ArrayLike, p: ArrayLike) -> NDArray[np.float64]:
+        """Evaluate at one state, or at many: the last axis of ``x`` runs over the variables.
+
+        ``p`` is one parameter vector, or has a row for each row of ``x``.
+        """
+        states = np.array(x, dtype=np.float64, order="C")
+        rows = states.reshape(-1, states.shape[-1])
+        out = np.empty((len(rows), math.prod(self.shape)))
+        _apply(self.address, rows, np.array(p, dtype=np.float64, order="C", ndmin=2), out)
+        return out.reshape(states.shape[:-1] + self.shape)

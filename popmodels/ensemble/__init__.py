@@ -1,0 +1,1 @@
+"""Many trajectories: grids, vector lanes, stores and clusters."""

@@ -1,0 +1,234 @@
+"""Reading model text, and what is derived from it."""
+
+import math
+import os
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import popmodels as pm
+from popmodels.compile import jit
+from popmodels.compile import kernels
+from popmodels.model.functions import FUNCTIONS
+from popmodels.model.latex import name_to_latex, to_latex
+
+RESOURCES = {"N": "rho*N*(1 - N/(gamma@R))", "R": "lam*(1 - R) - R*(beta@(N/(h + N)))"}
+
+
+def rate(text, x, **parameters):
+    model = pm.Model({"x": text}, parameters)
+    return model._system.field([x], model._p)[0]
+
+
+def community(n, m):
+    rng = np.random.default_rng(n)
+    shapes = {"rho": n, "h": n, "lam": m, "beta": (m, n), "gamma": (n, m)}
+    return pm.Model(RESOURCES, {name: rng.uniform(0.5, 2, shape) for name, shape in shapes.items()})
+
+
+def test_names_that_sympy_owns_are_the_users():
+    names = ["S", "N", "E", "I", "gamma", "beta", "lambda", "α", "pi", "exp", "t", "self"]
+    model = pm.Model({"x": " + ".join(names)}, {name: 2.0**i for i, name in enumerate(names)})
+    assert model._system.field([1], model._p)[0] == 2 ** len(names) - 1
+    assert model.with_parameters(self=0).parameters["self"] == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [("-x^2", -9), ("2^x^2", 512), ("x**-1*6", 2), ("12/x/2", 2), ("1 - x - 1", -3), ("2*-x", -6), ("1e-1*x", 0.3)],
+)
+def test_precedence(text, expected):
+    assert rate(text, 3) == pytest.approx(expected)
+
+
+def test_every_function_and_its_derivative():
+    x = sp.Symbol("x")
+    plain = "sin cos tan sec csc cot sinh cosh tanh sech csch coth".split()  # noqa: SIM905
+    outside_one = {"asec", "acsc", "acosh", "acoth"}
+    names = [*plain, *(f"a{name}" for name in plain), "exp", "log", "sqrt", "cbrt", "erf"]
+    model = pm.Model({f"x{i}": f"{name}(x{i})" for i, name in enumerate(names)})
+    state = [1.7 if name in outside_one else 0.4 for name in names]
+    exact = [getattr(sp, name)(x) for name in names]
+    values = [float(e.subs(x, v)) for e, v in zip(exact, state, strict=True)]
+    slopes = [float(e.diff(x).subs(x, v)) for e, v in zip(exact, state, strict=True)]
+    np.testing.assert_allclose(model._system.field(state, model._p), values, rtol=1e-13)
+    np.testing.assert_allclose(np.diag(model._system.jacobian(state, model._p)), slopes, rtol=1e-13)
+
+
+def test_switches():
+    texts = ["min(x, 2, 3*x)", "max(x, 2)", "abs(1 - 2*x)", "heav(x - 1)", "sign(x - 1)", "where(0 < x <= 1, x^2, 5)"]
+    model = pm.Model({"x": "0", **{f"y{i}": text for i, text in enumerate(texts)}})
+    states = np.array([[1.0] * 7, [3.0] * 7])
+    assert model._system.field(states, model._p)[:, 1:].tolist() == [[1, 2, 1, 1, 0, 1], [2, 3, 5, 1, 1, 5]]
+    assert model._system.jacobian(states, model._p)[:, 1:, 0].tolist() == [[1, 0, 2, 0, 0, 2], [0, 1, 2, 0, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("text", "limit"),
+    [
+        ("x*(1 - x) - a*x/(1 + x)", -1),
+        ("a - a*exp(-5*x)", 10),
+        ("tanh(a*x)", 2),
+        ("log(1 + a*x)", 2),
+        ("1 - (1 + x/a)^(-a)", 1),
+        ("1 - a/(a + x)", 0.5),
+        ("1/(1 + exp(-x)) - 1/2", 0.25),
+        ("x - max(0, x - a)", 1),
+        ("min(x, a)", 1),
+        ("a*(x + x^2)", 2),
+        ("asec(1 + x/a)", 1e50),
+        ("x^(1/a)", 1e50),
+        ("x*log(a/x)", math.log(2e100)),
+    ],
+)
+def test_per_capita_rates_are_accurate_at_tiny_densities(text, limit):
+    model = pm.Model({"x": text}, {"a": 2})
+    assert model._system.invariant[0]
+    assert model._system.growth([1e-100], model._p)[0] == pytest.approx(limit, rel=1e-12)
+    at = {model.symbols["x"]: 0.7, model.symbols["a"]: 2}
+    assert 0.7 * model._system.growth([0.7], model._p)[0] == pytest.approx(float(model.rhs[0].subs(at)), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "text", ["1 - x", "x*(1 - x) - a", "x*(a/x - 1)", "exp(-x)", "log(x)", "1/x", "tanh(x)/x", "x/(1 - exp(-x))"]
+)
+def test_rates_that_do_not_vanish_at_zero(text):
+    assert not pm.Model({"x": text}, {"a": 2})._system.invariant[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("__import__('os').getcwd()", "expected a number"),
+        ("x.real", "expected an operator"),
+        ("r*x*(1 - x/k)", "Did you mean 'K'"),
+        ("2x", "write a product with"),
+        ("r(1 - x)", "not a function"),
+        ("sin(t)", "depend on time"),
+        ("x*(1 - x", "end of the text"),
+        ("x/0", "divides by zero"),
+        ("sqrt(-1)*x", "not real"),
+        ("x > 1", "belongs in the domain"),
+        ("max(x)", "takes 2 to"),
+        ("9^9^9^9", "exponent"),
+        ("((x^900)^900)", "exponent"),
+        ("exp(exp(exp(99)))", "range of floating"),
+        ("exp(1e300*log(9))", "range of floating"),
+        ("1e999", "range of floating"),
+        ("(" * 9000 + "x" + ")" * 9000, "nested too deeply"),
+        ("x+" * 20000 + "x", "characters"),
+        ("sign(" * 30 + "x" + ")" * 30, "parts"),
+        ("arccsc(log1p(1e-300))", "cannot be worked out"),
+        ("r@x", "none of its parameters is an array"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_bad_text_is_refused_with_its_reason(text, message):
+    with pytest.raises(pm.ModelError, match=message):
+        pm.Model({"x": text}, {"r": 1, "K": 1})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"parameters": {"r": math.nan}}, "Parameter r must be a finite number"),
+        ({"parameters": {"r": "1"}}, "Parameter r must be a finite number"),
+        ({"parameters": {"r": True}}, "Parameter r must be a finite number"),
+        ({"parameters": {"r": 1, "x": 1}}, "both a variable and a parameter"),
+        ({"parameters": {"r": 1, "a b": 1}}, "cannot be a name"),
+        ({"initial": {"x": -1}}, "cannot be negative"),
+        ({"initial": {"y": 1}}, "Unknown variable 'y'"),
+        ({"initial": [1, 2]}, "one number for each variable"),
+        ({"signed": ["y"]}, "Unknown signed variable"),
+        ({"domain": ["x"]}, "expected an inequality"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(pm.ModelError, match=message):
+        pm.Model({"x": "r*x"}, **{"parameters": {"r": 1}, **arguments})
+
+
+def test_models_are_immutable_and_other_parameters_compile_nothing():
+    model = pm.Model({"x": "r*x"}, {"r": 1}, initial={"x": 1}, domain="0 <= x < 9")
+    model._system.field([1], model._p)
+    compiled = len(jit._compiled)
+    other = model.with_parameters(r=2)
+    assert other._system.field([1], other._p)[0] == 2
+    assert (model.parameters["r"], len(jit._compiled)) == (1, compiled)
+    assert pickle.loads(pickle.dumps(other)) == other != model
+    assert other._system.strict.tolist() == [False, True]
+    with pytest.raises(TypeError):
+        model.parameters["r"] = 3
+    with pytest.raises(pm.ModelError, match="Unknown parameter 'R'"):
+        model.with_parameters(R=2)
+
+
+def test_matrix_form_agrees_with_its_written_out_equations():
+    model = community(3, 2)
+    system, x = model._system, np.linspace(0.2, 1, 5)
+    assert model.variables == ("N1", "N2", "N3", "R1", "R2")
+    assert system.invariant.tolist() == [True, True, True, False, False]
+    at = dict(zip((*system.x, *system.p), (*x, *model._p), strict=True))
+    np.testing.assert_allclose(system.field(x, model._p), np.array(model.rhs.xreplace(at), float)[:, 0], rtol=1e-12)
+    np.testing.assert_allclose(system.jacobian(x, model._p), np.array(model.jacobian.xreplace(at), float), rtol=1e-12)
+
+
+def test_a_large_community_shares_the_code_of_a_small_one():
+    small, large = community(3, 2), community(200, 150)
+    assert large._system.field.address == small._system.field.address
+    q, N, R = large.parameters, np.linspace(1, 2, 200), np.linspace(0.1, 1, 150)
+    expected = [q["rho"] * N * (1 - N / (q["gamma"] @ R)), q["lam"] * (1 - R) - R * (q["beta"] @ (N / (q["h"] + N)))]
+    np.testing.assert_allclose(large._system.field(large._start({"N": N, "R": R}), large._p), np.concatenate(expected))
+    with pytest.raises(pm.ModelError, match="written out"):
+        _ = large.jacobian
+    with pytest.raises(pm.ModelError, match="lengths must agree"):
+        large.with_parameters(rho=[1, 2])
+
+
+def test_equations_are_typeset_as_written():
+    assert to_latex("r*x*(1 - x/K) - a*x/(h + x)") == r"r\, x\, \left(1 - \frac{x}{K}\right) - \frac{a\, x}{h + x}"
+    names = {"alpha21": r"\alpha_{21}", "prey_size": r"\mathrm{prey\_size}", "K_max": r"K_{\mathrm{max}}"}
+    assert {name: name_to_latex(name) for name in names} == names
+
+
+def test_the_cache_survives_concurrent_runs_and_damage(tmp_path):
+    script = (
+        "import popmodels as pm; m = pm.Model({{'x': '{}*r*x'}}, {{'r': [1]}}); print(m._system.field([1], m._p)[0])"
+    )
+
+    def run(*factors):
+        environment = {**os.environ, "POPMODELS_CACHE": str(tmp_path)}
+        commands = [[sys.executable, "-c", script.format(factor)] for factor in factors]
+        processes = [subprocess.Popen(c, env=environment, stdout=subprocess.PIPE, text=True) for c in commands]
+        return [float(process.communicate()[0]) for process in processes]
+
+    assert run(2, 2, 3) == [2, 2, 3]
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    assert len(written) == 3  # two kernels in matrix form, and the loop that calls them
+    assert run(3) == [3]
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()} == written
+    for path in written:
+        path.write_bytes(path.read_bytes()[:500])
+    assert run(2) == [2]
+
+
+def test_assembled_kernels_give_the_same_numbers_as_numba(monkeypatch):
+    model = pm.Model({"x": "a*x", "y": "y"}, {"a": 1.3})
+    texts = [f"{name}(a*x + y)" for name, (counts, _) in FUNCTIONS.items() if 1 in counts and name[:3] != "arc"]
+    texts += ["atan2(x, y)", "max(x, y, a)", "where(x < y, a, x/y)", "x^a", "x^7/y^3", "x^(3/2)/sqrt(y)", "x^0.123"]
+    expressions = [model.expression(text) for text in texts]
+    values = [0, 1, -1, np.inf, -np.inf, np.nan, 1e-150, 1e300, *np.random.default_rng(0).normal(0, 2, 30)]
+    states = np.stack(np.meshgrid(values, values), axis=-1)
+    assembled = model._system.kernel(expressions)(states, model._p)
+    monkeypatch.setattr(kernels, "assemble", lambda source: kernels.Kernel.from_lines(source.split("\n"), ()).address)
+    np.testing.assert_array_equal(assembled, model._system.kernel(expressions)(states, model._p))
+
+
+def test_a_kernel_takes_a_row_of_parameters_for_each_state():
+    field = pm.Model({"x": "a*x"}, {"a": 1})._system.field
+    assert field([[1], [2]], [[3], [5]]).tolist() == [[3], [10]]
+    assert field([[1], [2]], [3]).tolist() == [[3], [6]]
