@@ -22,9 +22,11 @@ import sympy as sp
 from scipy.integrate import odeint, solve_ivp
 
 import popmodels as pm
+from popmodels.compile.system import compiled_system
+from popmodels.ensemble.grid import Grid
+from popmodels.model.model import parameter_vector
 from popmodels.papers.alebraheem2012 import MODEL as PREDATORS
 from popmodels.papers.hsu1981 import MODEL as HSU
-from popmodels.ensemble.grid import Grid
 
 try:
     import heyoka
@@ -68,14 +70,20 @@ def swept(model: Any, t: float, initial: Any, parameters: Any, **options: Any) -
 
 def taylor(grid: Grid, t: float, tolerance: float, batch: int) -> Callable[[], np.ndarray]:
     """heyoka in batch mode, with every parameter that does not vary compiled in as a number."""
-    system, (x, p) = grid.model._system, grid.members(np.arange(grid.size))
+    system, (x, p) = compiled_system(grid.model), grid.members(np.arange(grid.size))
     varied = list(grid.parameters)
     fixed = {
-        symbol: sp.Float(value) for k, (symbol, value) in enumerate(zip(system.p, p[0], strict=True)) if k not in varied
+        symbol: sp.Float(value)
+        for k, (symbol, value) in enumerate(zip(system.symbolic.p, p[0], strict=True))
+        if k not in varied
     }
-    names = {system.p[k]: heyoka.par[i] for i, k in enumerate(varied)}
-    rates = [rate.xreplace(fixed).replace(sp.asec, lambda z: sp.acos(1 / z)).evalf() for rate in system.written]
-    equations = [(heyoka.from_sympy(v), heyoka.from_sympy(f, names)) for v, f in zip(system.x, rates, strict=True)]
+    names = {system.symbolic.p[k]: heyoka.par[i] for i, k in enumerate(varied)}
+    rates = [
+        rate.xreplace(fixed).replace(sp.asec, lambda z: sp.acos(1 / z)).evalf() for rate in system.symbolic.written
+    ]
+    equations = [
+        (heyoka.from_sympy(v), heyoka.from_sympy(f, names)) for v, f in zip(system.symbolic.x, rates, strict=True)
+    ]
     solver = heyoka.taylor_adaptive_batch(equations, np.ones((system.n, batch)), tol=tolerance, fast_math=True)
     starts, values = (
         np.resize(a, (-(-len(a) // batch), batch, a.shape[1])).transpose(0, 2, 1) for a in (x, p[:, varied])
@@ -95,9 +103,11 @@ def taylor(grid: Grid, t: float, tolerance: float, batch: int) -> Callable[[], n
 
 def looped(grid: Grid, t: float, numbers: np.ndarray, tolerance: float) -> np.ndarray:
     """A loop of solve_ivp with its fastest method at this accuracy, and a plain Python right-hand side."""
-    system = grid.model._system
+    system = compiled_system(grid.model)
     rates = sp.lambdify(
-        [sp.Dummy(), system.x, system.p], [f.replace(sp.asec, lambda z: sp.acos(1 / z)) for f in system.written], "math"
+        [sp.Dummy(), system.symbolic.x, system.symbolic.p],
+        [f.replace(sp.asec, lambda z: sp.acos(1 / z)) for f in system.symbolic.written],
+        "math",
     )
     options = {"method": "DOP853", "rtol": tolerance, "atol": 1e-3 * tolerance}
     runs = [
@@ -155,11 +165,13 @@ def stiff_community(n: int, members: int, t: float = 100) -> None:
     links = {name: rng.uniform(0, 2 / n, (n, n)) for name in ("beta", "gamma")}
     equations = {"N": "rho*N*(1 - N/(gamma@R))", "R": "lam*(1 - R) - R*(beta@N)"}
     model = pm.Model(equations, rates | links, initial={"N": 0.1, "R": 1})
-    initial, system = {"N1": np.linspace(0.01, 1, members)}, model._system
+    initial, system = {"N1": np.linspace(0.01, 1, members)}, compiled_system(model)
     starts = Grid(model, initial, None, ()).members(np.arange(members))[0]
 
     def lsoda(tolerance: float) -> np.ndarray:
-        field, jacobian = (lambda x, _, k=kernel: k(x, model._p) for kernel in (system.field, system.jacobian))
+        field, jacobian = (
+            lambda x, _, k=kernel: k(x, parameter_vector(model)) for kernel in (system.field, system.jacobian)
+        )
         options = {"Dfun": jacobian, "rtol": tolerance, "atol": 1e-2 * tolerance, "mxstep": 10**6}
         return np.array([odeint(field, x, [0, t], **options)[-1] for x in starts])
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from popmodels.analysis.continuation.diagram import Diagram
-from popmodels.analysis.attractors.limit_cycle import LimitCycle
-from popmodels.analysis.equilibria.find import Equilibria
 from popmodels.analysis.attractors.invasion import InvasionGraph
+from popmodels.analysis.attractors.limit_cycle import LimitCycle
 from popmodels.analysis.attractors.outcomes import in_words
+from popmodels.analysis.continuation.diagram import Diagram
+from popmodels.analysis.equilibria.find import Equilibria
 from popmodels.analysis.tracing.point import Point
 from popmodels.compendium.tables import Output
 from popmodels.model.display import show

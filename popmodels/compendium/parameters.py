@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from popmodels.model.errors import ModelError, finite, shorten, unknown
+from popmodels.model.model import parameter_index
 from popmodels.papers import Parameter
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def checked_options(model: "Model", vary: Any, changes: Any) -> dict[str, Any]:
     if vary is not None and not (isinstance(vary, list | tuple) and len(vary) == 3):
         raise ModelError(f"vary must be None or a name and two numbers, as in ['K', 1, 6], not {shorten(vary)}.")
     for name in [*changes, *(vary or ())[:1]]:
-        model._index(name)
+        parameter_index(model, name)
     changes = {name: number(value, f"Parameter {name}") for name, value in changes.items()}
     model.with_parameters(**changes)
     if vary:

@@ -12,16 +12,17 @@ import numpy as np
 import xarray as xr
 from IPython.display import display
 
-from popmodels.analysis.equilibria.find import Equilibria
 from popmodels.analysis.attractors.outcomes import in_words
+from popmodels.analysis.equilibria.find import Equilibria
 from popmodels.compendium.findings import Fate, bullets, paragraph
 from popmodels.compendium.parameters import checked_options, injected_names
 from popmodels.compendium.study import Gallery
 from popmodels.compendium.tables import Output
+from popmodels.compile.system import compiled_system
+from popmodels.formats.files import load
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, shorten, unknown
-from popmodels.formats.files import load
-from popmodels.model.model import Model
+from popmodels.model.model import Model, parameter_vector, start_vector
 from popmodels.solve.trajectory import integrate
 
 EXAMPLE = Model(
@@ -95,9 +96,9 @@ def _round(values: Any, digits: int = 2) -> np.ndarray:
 
 def _usable(model: Model, states: np.ndarray) -> np.ndarray:
     """Whether each state is in the domain, with finite rates."""
-    system = model._system
-    margins = system.margin(states, model._p)
-    defined = np.isfinite(system.growth(states, model._p)) | (system.invariant & (states == 0))
+    system = compiled_system(model)
+    margins = system.margin(states, parameter_vector(model))
+    defined = np.isfinite(system.growth(states, parameter_vector(model))) | (system.invariant & (states == 0))
     return np.where(system.strict, margins > 0, margins >= 0).all(axis=-1) & defined.all(axis=-1)
 
 
@@ -113,7 +114,7 @@ def _draw(model: Model, sizes: np.ndarray, count: int, low: float, high: float, 
     """Up to ``count`` seeded states in the domain, from the part ``low`` to ``high`` of a box of twice the sizes."""
     shares = np.random.default_rng(0).uniform(low, high, (1000, len(sizes)))
     # Squares put more starts at low densities, where thresholds tend to lie.
-    shares = np.where(model._system.density, shares**2, 2 * shares - low - high)
+    shares = np.where(compiled_system(model).density, shares**2, 2 * shares - low - high)
     for factor in (2, 0.5, 10, 0.1, 100, 0.01, 1e4, 1e-4, 1e6):  # the domain may lie elsewhere
         states = factor * sizes * shares
         if len(states := states[_usable(model, states)][: 2 * count]):
@@ -151,22 +152,24 @@ def choose_start(model: Model, equilibria: Equilibria) -> tuple[dict[str, float]
         return ours(), ["The model has no start, so we chose one."]
     missing = [name for name in model.variables if name not in model.initial]
     start = (ours() if missing else {}) | dict(model.initial)
-    x = model._start(start)
+    x = start_vector(model, start)
     if not _usable(model, x):
         return ours(), ["The equations are not valid at the model's own start, so we chose another."]
-    if not np.nan_to_num(model._system.field(x, model._p)).any():
+    if not np.nan_to_num(compiled_system(model).field(x, parameter_vector(model))).any():
         return ours(), ["Nothing moves at the model's own start, so we chose another."]
-    absent = np.array(model.variables)[model._system.invariant & (x == 0)].tolist()
+    absent = np.array(model.variables)[compiled_system(model).invariant & (x == 0)].tolist()
     notes = [f"We chose the start of {in_words(missing)}."] * bool(missing)
     return start, notes + [f"The model's start lacks {in_words(absent)}, which can then never appear."] * bool(absent)
 
 
 def time_span(model: Model, start: Mapping[str, float]) -> float:
     """A round time in which the run from ``start`` settles, ends, or oscillates about ten times."""
-    x0, system = model._start(start), model._system
+    x0, system = start_vector(model, start), compiled_system(model)
     with np.errstate(all="ignore"):
-        rates = np.append(np.linalg.eigvals(np.nan_to_num(system.jacobian(x0, model._p), posinf=0, neginf=0)), 0)
-        rates = np.nan_to_num(abs(np.append(rates, system.field(x0, model._p) / x0)), posinf=0)
+        rates = np.append(
+            np.linalg.eigvals(np.nan_to_num(system.jacobian(x0, parameter_vector(model)), posinf=0, neginf=0)), 0
+        )
+        rates = np.nan_to_num(abs(np.append(rates, system.field(x0, parameter_vector(model)) / x0)), posinf=0)
     slow = 1 / min(rates[rates > 1e-12 * rates.max()], default=1)
     run = integrate(model, x0, 1e5 * slow, rtol=1e-8, max_steps=5000)
     t, x, span = run.t, run.x, 1.05 * run.t_end

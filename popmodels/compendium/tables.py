@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from popmodels.model.display import html_table, show
+from popmodels.model.display import Table, show
 
 
 def plain(value: Any, decimals: int | None = None) -> Any:
@@ -47,4 +47,4 @@ def table(rows: Mapping[str, Any] | Iterable[Mapping[str, Any]], decimals: int =
     header = list(dict.fromkeys(key for record in records for key in record))
     cells = [[rounded(record.get(key, ""), decimals) for key in header] for record in records]
     text = "\n".join(" | ".join(row) for row in [header, *cells]) if cells else "none"
-    return Output(text, html_table(header, cells, note="" if cells else "None."))
+    return Output(text, Table(header, cells, "" if cells else "None.").html())

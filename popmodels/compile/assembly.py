@@ -21,7 +21,7 @@ _RELATIONS = {ast.Lt: "<", ast.Gt: ">"}
 
 
 class _Assembler:
-    """Emits the small part of Python that `kernels.statements` prints."""
+    """Emits the small part of Python that `printing.statements` prints."""
 
     def __init__(self, context: Any, function: ir.Function) -> None:
         self.context, self.builder = context, ir.IRBuilder(function.append_basic_block())

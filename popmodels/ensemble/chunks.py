@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 import psutil
 
-from popmodels.model.errors import ModelError, shorten
+from popmodels.compile.system import compiled_system
 from popmodels.ensemble.grid import Grid
 from popmodels.ensemble.store import Columns, Store
+from popmodels.model.errors import ModelError, shorten
 
 QUIET = 2.0  # seconds before progress is shown
 
@@ -73,7 +74,7 @@ def run(
             raise ModelError(f"client must be a running dask.distributed.Client, not {shorten(client)}.")
         workers = max(4, sum(client.nthreads().values()))
     if chunk is None:  # enough chunks to share out evenly, each large enough to fill the lanes
-        least, most = (1, 16) if grid.model._system.large else (128, 4096)
+        least, most = (1, 16) if compiled_system(grid.model).large else (128, 4096)
         chunk = min(most, max(least, -(-grid.size // (1 if workers == 1 and store is None else 4 * workers))))
     chunk = count(chunk, "chunk")
     if store is not None:

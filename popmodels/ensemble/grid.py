@@ -9,7 +9,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from popmodels.model.errors import ModelError, shorten, unknown
-from popmodels.model.model import Model, require_model
+from popmodels.model.model import (
+    Model,
+    parameter_index,
+    parameter_vector,
+    read_start,
+    require_model,
+    start_vector,
+    system_of,
+)
 
 
 class Grid:
@@ -26,24 +34,24 @@ class Grid:
     def __init__(self, model: Model, initial: Any, parameters: Any, reserved: tuple[str, ...]) -> None:
         require_model(model)
         if isinstance(initial, list | tuple | np.ndarray):
-            initial = model._read_start(initial)
+            initial = read_start(model, initial)
         initial, parameters = _mapping(initial, "initial"), _mapping(parameters, "parameters")
         self.sizes: dict[str, int] = {}
         self.coords: dict[Any, Any] = {}
         self.starts: dict[int, xr.Variable] = {}
         self.parameters: dict[int, xr.Variable] = {}
         for name, value in initial.items():
-            if _varies(value) and name not in getattr(model._system, "groups", ()):
+            if _varies(value) and name not in system_of(model).groups:
                 if name not in model.variables:
                     raise unknown("variable", name, model.variables)
                 axis = self.starts[model.variables.index(name)] = self._axis(f"initial_{name}", value)
                 initial[name] = axis.values.min()  # so that the model checks it
         for name, value in list(parameters.items()):
-            position = model._index(name)
+            position = parameter_index(model, name)
             if _varies(value):
                 self.parameters[position] = self._axis(name, parameters.pop(name))
         self.model = model.with_parameters(**parameters) if parameters else model
-        self.start = model._start(initial)
+        self.start = start_vector(model, initial)
         self.shape = tuple(self.sizes.values())
         self.size = math.prod(self.shape)
         names = [*model.variables, *reserved, "species", *{*self.sizes, *self.coords}]
@@ -77,7 +85,7 @@ class Grid:
     def members(self, numbers: NDArray[np.int64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The starts and the parameter vectors of the members with these numbers, one row each."""
         index = dict(zip(self.sizes, np.unravel_index(numbers, self.shape or (1,)), strict=False))
-        x, p = np.tile(self.start, (len(numbers), 1)), np.tile(self.model._p, (len(numbers), 1))
+        x, p = np.tile(self.start, (len(numbers), 1)), np.tile(parameter_vector(self.model), (len(numbers), 1))
         for table, varied in ((x, self.starts), (p, self.parameters)):
             for position, axis in varied.items():
                 table[:, position] = axis.values[tuple(index[str(d)] for d in axis.dims)]
@@ -88,7 +96,7 @@ class Grid:
         varied = [[(k, v.dims, v.values.tobytes()) for k, v in part.items()] for part in (self.starts, self.parameters)]
         model = self.model
         texts = [list(model.equations.items()), list(model.parameters), model.domain, sorted(model.signed)]
-        return [texts, model._p.tobytes(), self.start.tobytes(), self.sizes, varied]
+        return [texts, parameter_vector(model).tobytes(), self.start.tobytes(), self.sizes, varied]
 
     def dataset(self, states: NDArray[np.float64], columns: Mapping[str, NDArray[Any]], others: Any = ()) -> xr.Dataset:
         """One variable for each species and for each of ``columns``, whose second axis, if any, is the species."""

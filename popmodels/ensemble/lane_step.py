@@ -16,7 +16,7 @@ import sympy as sp
 from llvmlite import ir
 from scipy.integrate import DOP853
 
-from popmodels.model.system import System
+from popmodels.compile.system import CompiledSystem
 from popmodels.compile.vectors import ONE_BITS, Function, Vector, evaluate, larger, machine_code, power, smaller
 
 ROOT = 32
@@ -44,11 +44,11 @@ def _hoist(e: sp.Expr, x: Sequence[sp.Symbol], constants: dict[sp.Expr, sp.Symbo
     return e.func(*(_hoist(part, x, constants) for part in parts))
 
 
-def _delicate(system: System) -> set[sp.Symbol]:
+def _delicate(system: CompiledSystem) -> set[sp.Symbol]:
     """Variables whose size matters to a rate however small they are, as in ``log(x)`` or ``x/(x + y)``."""
-    parts = set().union(*(rate.atoms(sp.Pow, sp.log) for rate in system.g))
+    parts = set().union(*(rate.atoms(sp.Pow, sp.log) for rate in system.symbolic.g))
     bases = [e.args[0] for e in parts if not (e.is_Pow and e.exp.is_Number and e.exp >= 0.25)]
-    return set().union(*(e.free_symbols for e in bases if e.xreplace(dict.fromkeys(system.x, sp.S.Zero)) == 0))
+    return set().union(*(e.free_symbols for e in bases if e.xreplace(dict.fromkeys(system.symbolic.x, sp.S.Zero)) == 0))
 
 
 class Stepper:
@@ -57,12 +57,14 @@ class Stepper:
     The function at ``prepare`` works out all that depends on parameters alone; the one at ``step`` tries one step.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: CompiledSystem) -> None:
         self.system, n = system, system.n
         self.constants: dict[sp.Expr, sp.Symbol] = {}
-        self.outputs = [_hoist(e, system.x, self.constants) for e in (*system.g, *system.margins)]
+        self.outputs = [
+            _hoist(e, system.symbolic.x, self.constants) for e in (*system.symbolic.g, *system.symbolic.margins)
+        ]
         self.peak, self.stage, self.parameters = STATE + n, STATE + 2 * n, STATE + 3 * n
-        self.hoisted = self.parameters + len(system.p)
+        self.hoisted = self.parameters + len(system.symbolic.p)
         first = self.hoisted + len(self.constants)
         self.slopes = [first + stage * len(self.outputs) for stage in range(DOP853.n_stages)]
         self.rows = self.slopes[-1] + len(self.outputs)
@@ -79,7 +81,7 @@ class Stepper:
         """The slopes, less the factor 1/ROOT, and the domain's margins, at the current stage."""
         exact = {symbol: f.load(self.hoisted + k) for k, symbol in enumerate(self.constants.values())}
         floored, state = dict(exact), [f.load(self.stage + i) for i in range(self.system.n)]
-        for x, w, rooted in zip(self.system.x, state, self.system.invariant, strict=True):
+        for x, w, rooted in zip(self.system.symbolic.x, state, self.system.invariant, strict=True):
             floored[x] = power(larger(FLOOR ** (1 / ROOT), w), ROOT) if rooted else w
             exact[x] = power(w, ROOT) if rooted else w  # an absent species must not seed another
         for i, output in enumerate(self.outputs):
@@ -87,7 +89,10 @@ class Stepper:
             f.store(i, evaluate(output, floored, f) * state[i] if rooted else evaluate(output, exact, f), argument=1)
 
     def _write_prepare(self, f: Function) -> None:
-        rows, constants = {symbol: self.parameters + k for k, symbol in enumerate(self.system.p)}, list(self.constants)
+        rows, constants = (
+            {symbol: self.parameters + k for k, symbol in enumerate(self.system.symbolic.p)},
+            list(self.constants),
+        )
         for first in range(0, len(constants), 12):
             part = Function(
                 f.function.module, f"constants{first}"
@@ -167,7 +172,7 @@ class Stepper:
     def _is_safe(self, f: Function, new: Sequence[Vector]) -> Vector:
         """Whether the step stayed clear of everything that needs the scalar solver's care."""
         system, delicate, safe = self.system, _delicate(self.system), f.load(TROUBLE) < 1
-        for x, w, rooted, density in zip(system.x, new, system.invariant, system.density, strict=True):
+        for x, w, rooted, density in zip(system.symbolic.x, new, system.invariant, system.density, strict=True):
             safe &= abs(w) < (1e300 ** (1 / ROOT) if rooted else 1e300)
             if density:
                 safe &= w >= 0
@@ -179,11 +184,11 @@ class Stepper:
         return safe
 
 
-_steppers: dict[System, Stepper | None] = {}
+_steppers: dict[CompiledSystem, Stepper | None] = {}
 _compiling = threading.Lock()
 
 
-def stepper(system: System) -> Stepper | None:
+def stepper(system: CompiledSystem) -> Stepper | None:
     """The system's step, or None if it is too large or has a function that the lanes lack."""
     with _compiling:
         if system not in _steppers:

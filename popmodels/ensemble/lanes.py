@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popmodels.compile.jit import call, jit
+from popmodels.compile.system import compiled_system
+from popmodels.compile.vectors import LANES
+from popmodels.ensemble.lane_step import END, ROOT, STATE, STEP, STIFF, TIME, TOLERANCE, TROUBLE, stepper
 from popmodels.model.model import Model
 from popmodels.solve.driver import COMPLETED, STALLED, STATUSES
-from popmodels.ensemble.lane_step import END, ROOT, STATE, STEP, STIFF, TIME, TOLERANCE, TROUBLE, stepper
 from popmodels.solve.trajectory import integrate, step_budget
-from popmodels.compile.vectors import LANES
 from popmodels.solve.workspace import Array, compiled
 
 # Codes beyond those of a single run: still in a lane; in need of the scalar solver; in trap number ``code - TRAPPED``.
@@ -167,7 +168,7 @@ def advance(
     ``alone`` is another limit for members that leave the lanes, since their steps cost some fifty times more.
     With ``traps`` only the lanes are used, and the result says no more than which members were caught, where and when.
     """
-    (size, n), system = u.shape, model._system
+    (size, n), system = u.shape, compiled_system(model)
     limit = step_budget(n) if steps is None else steps
     leg = Leg(
         np.array(u, order="C"),

@@ -9,13 +9,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from popmodels.model.errors import ModelError, finite, positive
-from popmodels.model.model import Model
+from popmodels.compile.system import compiled_system
 from popmodels.ensemble.chunks import allocate, run
-from popmodels.solve.driver import LEFT_DOMAIN, STATUSES
 from popmodels.ensemble.grid import Grid
 from popmodels.ensemble.lanes import advance
 from popmodels.ensemble.store import Columns
+from popmodels.model.errors import ModelError, finite, positive
+from popmodels.model.model import Model
+from popmodels.solve.driver import LEFT_DOMAIN, STATUSES
 from popmodels.solve.workspace import Array
 
 
@@ -88,11 +89,11 @@ def tolerance(rtol: Any) -> float:
 
 
 def _final_states(model: Model, t: float, rtol: float, x: Array, p: Array, stop: NDArray[np.int64]) -> Columns:
-    rows = model._system.inside(x, p)
-    leg = advance(model, model._system.encode(x[rows]), p[rows], t, rtol, stop)
+    rows = compiled_system(model).inside(x, p)
+    leg = advance(model, compiled_system(model).coordinates.encode(x[rows]), p[rows], t, rtol, stop)
     final, died = x.copy(), np.full(x.shape, np.nan)
     status, t_end = np.full(len(x), LEFT_DOMAIN, np.int8), np.zeros(len(x))
     status[rows], t_end[rows], died[rows] = leg.status, leg.t, leg.died
-    final[t_end > 0] = model._system.decode(leg.u[leg.t > 0])
-    died[(x == 0) & (final == 0) & np.isnan(died) & model._system.density] = 0.0  # absent throughout
+    final[t_end > 0] = compiled_system(model).coordinates.decode(leg.u[leg.t > 0])
+    died[(x == 0) & (final == 0) & np.isnan(died) & compiled_system(model).density] = 0.0  # absent throughout
     return {"x": final, "status": status, "t_end": t_end, "extinction_time": died}

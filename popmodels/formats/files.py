@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from popmodels.formats.disk import replacing
+from popmodels.formats.ode import read_ode
+from popmodels.formats.xpp import MAX_EQUATIONS, MAX_TEXT
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model
-from popmodels.formats.ode import read_ode
 from popmodels.model.syntax import NAME
-from popmodels.formats.xpp import MAX_EQUATIONS, MAX_TEXT
 
 FORMAT = 1
 MAX_BYTES = {".toml": 10_000_000, ".ode": 1_000_000}

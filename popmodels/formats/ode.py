@@ -10,13 +10,13 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 import sympy as sp
 
+from popmodels.formats.xpp import MAX_EQUATIONS, MAX_TEXT, Definition, Translator, refusal, unsupported
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.functions import absolute, choose, maximum
-from popmodels.model.model import _RESERVED, Model
+from popmodels.model.model import RESERVED, Model
 from popmodels.model.parse import parse_expression
 from popmodels.model.percapita import split, steady
 from popmodels.model.syntax import NAME, NUMBER
-from popmodels.formats.xpp import MAX_EQUATIONS, MAX_TEXT, Definition, Translator, refusal, unsupported
 
 MAX_STATEMENTS = 10_000  # once arrays are written out; also the most names
 
@@ -108,7 +108,7 @@ def _collect(text: str) -> tuple[dict[str, Definition], list[Definition]]:
             elif key in definitions:
                 old = definitions[key]
                 raise refusal(line, f"{new.name} is already defined on line {old.line}, and names ignore case.")
-            elif key == "t" or (new.kind == "variable" and new.name in _RESERVED):
+            elif key == "t" or (new.kind == "variable" and new.name in RESERVED):
                 raise refusal(
                     line, f"the name {new.name} is kept for {'time' if key == 't' else 'results'}. Rename it."
                 )

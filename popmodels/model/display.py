@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,12 +24,30 @@ def show(value: Any, digits: int = 6) -> str:
     return str(value)
 
 
-def html_table(header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = "") -> str:
-    """An HTML table with an optional line under it. Every cell is escaped, so names stay text."""
+class Table(NamedTuple):
+    """Rows of values under a header, with an optional line of text below."""
 
-    def line(tag: str, cells: Sequence[Any]) -> str:
-        return "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(show(c))}</{tag}>' for c in cells) + "</tr>"
+    header: Sequence[str] = ()
+    rows: Iterable[Sequence[Any]] = ()
+    note: str = ""
 
-    body = "".join(line("td", row) for row in rows)
-    table = f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>" if body else ""
-    return table + (f"<p>{escape(note)}</p>" if note else "")
+    def html(self) -> str:
+        """The table as HTML. Every cell is escaped, so names stay text."""
+
+        def line(tag: str, cells: Sequence[Any]) -> str:
+            joined = "".join(f'<{tag} style="text-align:left">{escape(show(cell))}</{tag}>' for cell in cells)
+            return f"<tr>{joined}</tr>"
+
+        body = "".join(line("td", row) for row in self.rows)
+        table = f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>" if body else ""
+        return table + (f"<p>{escape(self.note)}</p>" if self.note else "")
+
+
+class Result:
+    """What a tool returns. It says which tables describe it, and a notebook shows those."""
+
+    def _tables(self) -> list[Table]:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in self._tables())

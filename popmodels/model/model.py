@@ -21,7 +21,7 @@ from popmodels.model.syntax import NAME
 from popmodels.model.system import Equations, Shapes, System
 
 # Results hold one array per variable beside arrays with these names.
-_RESERVED = ("t", "t_end", "species", "extinction_time", "status", "survives", "regime", "attractor")
+RESERVED = ("t", "t_end", "species", "extinction_time", "status", "survives", "regime", "attractor")
 
 
 class Model:
@@ -69,7 +69,7 @@ class Model:
         self._system = _system(tuple(self._equations.items()), shapes, self._domain, self._signed)
         self._p = self._system.pack(self._parameters.values())
         self._given_start = initial if initial is None or not isinstance(initial, Mapping) else dict(initial)
-        self._initial = self._read_start(initial)
+        self._initial = read_start(self, initial)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -131,53 +131,6 @@ class Model:
         """Write the model to a TOML file that ``popmodels.load`` reads back."""
         provider("save")(self, path)
 
-    def _index(self, name: str) -> int:
-        """The position of a scalar parameter in the parameter vector."""
-        if not isinstance(name, str) or name not in self._parameters:
-            raise unknown("parameter", name, self._parameters)
-        if np.ndim(self._parameters[name]):
-            raise ModelError(f"Parameter {name} is an array; only a single number can be varied.")
-        return self._system.offsets[name]
-
-    def _read_start(self, initial: Any) -> dict[str, float]:
-        """A start as given by a user: a mapping, perhaps partial, or one number for each variable in order."""
-        if initial is None:
-            return {}
-        if not isinstance(initial, Mapping):
-            if not isinstance(initial, list | tuple | np.ndarray) or np.shape(initial) != (self._system.n,):
-                example = shorten(dict.fromkeys(self.variables[:9], 1))
-                raise ModelError(
-                    f"A start gives one number for each variable, as in {example}, not {shorten(initial)}."
-                )
-            initial = dict(zip(self.variables, initial, strict=True))
-        start: dict[str, float] = {}
-        groups = getattr(self._system, "groups", {})
-        for name, value in initial.items():
-            if name in groups:
-                values = _value(value, f"The start of {name}")
-                if np.shape(values) not in ((), (len(groups[name]),)):
-                    raise ModelError(f"The start of {name} needs 1 or {len(groups[name])} numbers, not {values.size}.")
-                start.update(zip(groups[name], np.broadcast_to(values, len(groups[name])).tolist(), strict=True))
-            elif name in self.variables:
-                start[name] = finite(value, f"The start of {name}")
-            else:
-                raise unknown("variable", name, self.variables)
-        for name, density in zip(self.variables, self._system.density, strict=True):
-            if density and start.get(name, 0) < 0:
-                raise ModelError(
-                    f"The start of {name} is {start[name]:g}, but a density cannot be negative. "
-                    "If the variable may be, list it under signed."
-                )
-        return {name: start[name] + 0.0 for name in self.variables if name in start}
-
-    def _start(self, initial: Any = None) -> NDArray[np.float64]:
-        """The checked start as a vector, with the default for whatever ``initial`` leaves out."""
-        start = self._initial | self._read_start(initial)
-        if missing := [name for name in self.variables if name not in start]:
-            example = shorten(dict.fromkeys(missing[:9], 1))
-            raise ModelError(f"There is no start for {shorten(', '.join(missing))}. Give one, as in initial={example}.")
-        return np.array([start[name] for name in self.variables])
-
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
             raise AttributeError("Models are immutable. Use with_parameters, or build a new Model.")
@@ -230,6 +183,64 @@ def require_model(model: Any) -> Model:
     return model
 
 
+def system_of(model: Model) -> System:
+    """All that follows from a model's equations alone."""
+    return require_model(model)._system
+
+
+def parameter_vector(model: Model) -> NDArray[np.float64]:
+    """The values of a model's parameters, as its kernels take them."""
+    return model._p
+
+
+def parameter_index(model: Model, name: str) -> int:
+    """The position of a scalar parameter in the parameter vector."""
+    if not isinstance(name, str) or name not in model._parameters:
+        raise unknown("parameter", name, model._parameters)
+    if np.ndim(model._parameters[name]):
+        raise ModelError(f"Parameter {name} is an array; only a single number can be varied.")
+    return model._system.offsets[name]
+
+
+def read_start(model: Model, initial: Any) -> dict[str, float]:
+    """A start as given by a user: a mapping, perhaps partial, or one number for each variable in order."""
+    if initial is None:
+        return {}
+    if not isinstance(initial, Mapping):
+        if not isinstance(initial, list | tuple | np.ndarray) or np.shape(initial) != (model._system.n,):
+            example = shorten(dict.fromkeys(model.variables[:9], 1))
+            raise ModelError(f"A start gives one number for each variable, as in {example}, not {shorten(initial)}.")
+        initial = dict(zip(model.variables, initial, strict=True))
+    start: dict[str, float] = {}
+    groups = model._system.groups
+    for name, value in initial.items():
+        if name in groups:
+            values = _value(value, f"The start of {name}")
+            if np.shape(values) not in ((), (len(groups[name]),)):
+                raise ModelError(f"The start of {name} needs 1 or {len(groups[name])} numbers, not {values.size}.")
+            start.update(zip(groups[name], np.broadcast_to(values, len(groups[name])).tolist(), strict=True))
+        elif name in model.variables:
+            start[name] = finite(value, f"The start of {name}")
+        else:
+            raise unknown("variable", name, model.variables)
+    for name, density in zip(model.variables, model._system.density, strict=True):
+        if density and start.get(name, 0) < 0:
+            raise ModelError(
+                f"The start of {name} is {start[name]:g}, but a density cannot be negative. "
+                "If the variable may be, list it under signed."
+            )
+    return {name: start[name] + 0.0 for name in model.variables if name in start}
+
+
+def start_vector(model: Model, initial: Any = None) -> NDArray[np.float64]:
+    """The checked start as a vector, with the default for whatever ``initial`` leaves out."""
+    start = model._initial | read_start(model, initial)
+    if missing := [name for name in model.variables if name not in start]:
+        example = shorten(dict.fromkeys(missing[:9], 1))
+        raise ModelError(f"There is no start for {shorten(', '.join(missing))}. Give one, as in initial={example}.")
+    return np.array([start[name] for name in model.variables])
+
+
 def _rebuild(equations: Any, parameters: Any, initial: Any, domain: Any, signed: Any) -> Model:
     return Model(equations, parameters, initial=initial, domain=domain, signed=signed)
 
@@ -253,7 +264,7 @@ def _check_names(equations: Any, parameters: Any) -> None:
             raise ModelError(f"{shorten(name)} cannot be a name. Use letters, digits and _, and start with a letter.")
         if name in equations and name in parameters:
             raise ModelError(f"{name} is both a variable and a parameter. Rename one, or put its value under initial.")
-        if name in equations and name in _RESERVED:
+        if name in equations and name in RESERVED:
             raise ModelError(f"A variable cannot be called {name}, which results use for their own. Rename it.")
 
 

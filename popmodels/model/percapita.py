@@ -13,8 +13,8 @@ from sympy.codegen.cfunctions import expm1, log1p
 
 from popmodels.model.errors import ModelError
 from popmodels.model.functions import asec1p, choose, matmul, maximum
-from popmodels.compile.kernels import NAMESPACE, statements
 from popmodels.model.parse import construct
+from popmodels.model.printing import NAMESPACE, statements
 
 _NEAR_ONE = {
     sp.log: log1p,

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from popmodels.model.errors import ModelError
 from popmodels.model.functions import matmul
-from popmodels.compile.kernels import Kernel
 from popmodels.model.parse import parse_expression, parse_inequality
 from popmodels.model.percapita import split, steady
 
@@ -20,8 +19,18 @@ Equations = tuple[tuple[str, str], ...]
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
+class Blocks(NamedTuple):
+    """A system's symbols and rates, with one entry for each equation and parameter that the user wrote."""
+
+    x: Expressions
+    p: Expressions
+    written: Expressions
+    f: Expressions
+    g: Expressions
+
+
 class System:
-    """Symbols, expressions and compiled kernels.
+    """Symbols and expressions. `compile.system` turns them into machine code.
 
     Attributes
     ----------
@@ -37,6 +46,10 @@ class System:
         The rates as written; the same in forms accurate near zero; and ``f/x`` where ``invariant``, else ``f``.
     margins, strict
         Expressions that are positive inside the domain, and whether zero is outside.
+    blocks
+        The same symbols and rates with one entry for each equation as written, which in matrix form is a vector.
+    groups
+        In matrix form, the variables that make up each vector.
     large
         The system is in matrix form and too big to write out, so that it has kernels but no expressions.
     """
@@ -48,79 +61,40 @@ class System:
         self.n = len(self.variables)
         self.offsets = {name: i for i, (name, _) in enumerate(shapes)}
         self.symbols = {name: sp.Symbol(name, real=True) for name in (*self.variables, *self.offsets)}
-        self._x = tuple(self.symbols[name] for name in self.variables)
-        self._p = tuple(self.symbols[name] for name in self.offsets)
-        self._written = tuple(parse_expression(text, self.symbols, f"the equation of {v}") for v, text in equations)
+        variables = tuple(self.symbols[name] for name in self.variables)
+        parameters = tuple(self.symbols[name] for name in self.offsets)
+        written = tuple(parse_expression(text, self.symbols, f"the equation of {v}") for v, text in equations)
         edges = [edge for text in domain for edge in parse_inequality(text, self.symbols, "the domain")]
         self.margins: Expressions = tuple(margin for margin, _ in edges)
         self.strict = np.array([strict for _, strict in edges], dtype=bool)
         self.density = np.array([name not in signed for name in self.variables])
 
-        rates = [steady(rate) for rate in self._written]
+        rates = [steady(rate) for rate in written]
         free = [self.symbols[name] for name in signed]
-        splits = [None if x in free else split(rate, x, free) for x, rate in zip(self._x, rates, strict=True)]
+        splits = [None if x in free else split(rate, x, free) for x, rate in zip(variables, rates, strict=True)]
         self.invariant = np.array([found is not None for found in splits])
-        self._f, self._g = zip(*(found or (rate, rate) for found, rate in zip(splits, rates, strict=True)), strict=True)
+        f, g = zip(*(found or (rate, rate) for found, rate in zip(splits, rates, strict=True)), strict=True)
+        self.blocks = Blocks(variables, parameters, written, f, g)
+        self.groups: dict[str, tuple[str, ...]] = {}
         self._check_products()
 
     def _check_products(self) -> None:
-        if any(e.has(matmul) for e in (*self._written, *self.margins)):
+        if any(e.has(matmul) for e in (*self.blocks.written, *self.margins)):
             raise ModelError("The model uses @, but none of its parameters is an array. Left of @ stands a matrix.")
 
     def _scalars(self, expressions: Expressions) -> Expressions:
         """One expression per variable."""
         return expressions
 
-    x = cached_property(lambda self: self._scalars(self._x))
-    p = cached_property(lambda self: self._p)
-    written = cached_property(lambda self: self._scalars(self._written))
-    f = cached_property(lambda self: self._scalars(self._f))
-    g = cached_property(lambda self: self._scalars(self._g))
+    x = cached_property(lambda self: self._scalars(self.blocks.x))
+    p = cached_property(lambda self: self.blocks.p)
+    written = cached_property(lambda self: self._scalars(self.blocks.written))
+    f = cached_property(lambda self: self._scalars(self.blocks.f))
+    g = cached_property(lambda self: self._scalars(self.blocks.g))
 
     def pack(self, values: Iterable[Any]) -> np.ndarray:
         """The parameter vector for values in the order of ``offsets``."""
         return np.array(list(values), dtype=np.float64)
-
-    def encode(self, x: np.ndarray) -> np.ndarray:
-        """States in the solvers' coordinates: logarithms where ``invariant``, and the values elsewhere."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(x, out=np.array(x), where=self.invariant)
-
-    def decode(self, u: np.ndarray) -> np.ndarray:
-        """The inverse of `encode`."""
-        with np.errstate(over="ignore", under="ignore"):
-            return np.exp(u, out=np.array(u), where=self.invariant)
-
-    def inside(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """Whether each state lies in the declared domain."""
-        if not len(self.strict):
-            return np.ones(x.shape[:-1], bool)
-        margins = self.margin(x, p)
-        return np.asarray(np.where(self.strict, margins > 0, margins >= 0).all(axis=-1))
-
-    def kernel(self, expressions: Any) -> Kernel:
-        """Compile a nested list of expressions in ``x`` and ``p``."""
-        return Kernel.from_expressions(expressions, self.x, self.p)
-
-    @cached_property
-    def field(self) -> Kernel:
-        """The rates ``f``."""
-        return self.kernel(self.f)
-
-    @cached_property
-    def growth(self) -> Kernel:
-        """The rates ``g``."""
-        return self.kernel(self.g)
-
-    @cached_property
-    def jacobian(self) -> Kernel:
-        """The matrix of ``df[i]/dx[j]``."""
-        return self.kernel([[derivative(f, x) for x in self.x] for f in self.f])
-
-    @cached_property
-    def margin(self) -> Kernel:
-        """The ``margins``."""
-        return self.kernel(self.margins) if self.margins else Kernel.from_expressions([], (), ())
 
 
 def derivative(expression: sp.Expr, x: sp.Symbol) -> sp.Expr:

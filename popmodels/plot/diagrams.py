@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import Affine2D
 
-from popmodels.analysis.continuation.diagram import Diagram
 from popmodels.analysis.continuation.curves import Curves
-from popmodels.analysis.tracing.point import Point
+from popmodels.analysis.continuation.diagram import Diagram
 from popmodels.analysis.continuation.zip import Zip
+from popmodels.analysis.tracing.point import Point
 from popmodels.model.errors import ModelError, unknown
 from popmodels.plot.style import COLOURS, LINE_STYLES, add_legend, axes, label, styled
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from popmodels.analysis.equilibria.find import equilibria
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, finite, interval, shorten, unknown
-from popmodels.model.model import Model, require_model
+from popmodels.model.model import Model, read_start, require_model
 from popmodels.plot.live import Picture, Slider
 from popmodels.plot.orbits import plot_time_series
 from popmodels.plot.phase import plot_phase_plane, round_range, time_scale
@@ -78,7 +78,7 @@ class Explorer(widgets.VBox):
                 raise unknown("parameter or variable", name, (*scalars, *model.variables))
         self._shown = [name for name in dict.fromkeys(names) if name in model.variables] or list(model.variables)
         found = _equilibria(model)
-        start = _some_start(model, found) | dict(model.initial) | model._read_start(initial)
+        start = _some_start(model, found) | dict(model.initial) | read_start(model, initial)
         self._case = (model, start, time_scale(found) if t is None else finite(t, "The end time t"))
         self._cases = [self._case, *(self._read_preset(name, preset) for name, preset in presets.items())]
 
@@ -127,7 +127,7 @@ class Explorer(widgets.VBox):
             if any(np.shape(value) != np.shape(base.parameters[k]) for k, value in model.parameters.items()):
                 raise ModelError("It changes the size of a parameter. Make another explorer for that model.")
             given = {k: preset[k] for k in extras if k in preset}
-            return model, start | model._read_start(given.get("initial")), finite(given.get("t", end), "The end time")
+            return model, start | read_start(model, given.get("initial")), finite(given.get("t", end), "The end time")
         except ModelError as error:
             raise ModelError(f"Preset {shorten(name)}: {error}") from None
 

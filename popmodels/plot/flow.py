@@ -11,7 +11,8 @@ from contourpy import contour_generator
 from numpy.typing import NDArray
 
 from popmodels.compile.jit import call, jit
-from popmodels.model.model import Model
+from popmodels.compile.system import compiled_system
+from popmodels.model.model import Model, parameter_vector
 from popmodels.solve.workspace import Array
 
 _NODES = 129  # along each side of the grid that finds nullclines and the domain
@@ -75,7 +76,11 @@ class Plane:
     """A model's flow in the rectangle ``box`` of two variables, with every other variable at zero."""
 
     def __init__(self, model: Model, names: Sequence[str], box: Array) -> None:
-        self.system, self.p, self.box = model._system, np.array(model._p), np.array(box, dtype=float)
+        self.system, self.p, self.box = (
+            compiled_system(model),
+            np.array(parameter_vector(model)),
+            np.array(box, dtype=float),
+        )
         self.columns = [model.variables.index(name) for name in names]
         self.grid = _fractions(np.indices((_NODES, _NODES)).T)
 

@@ -11,8 +11,9 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from popmodels.analysis.equilibria.find import equilibria as find_equilibria
+from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError, interval, shorten
-from popmodels.model.model import Model, require_model
+from popmodels.model.model import Model, parameter_vector, read_start, require_model, start_vector
 from popmodels.plot.flow import Plane
 from popmodels.plot.orbits import choose, mark, mark_equilibria, plot_orbits
 from popmodels.plot.style import COLOURS, add_legend, axes, label, pen, styled
@@ -54,7 +55,7 @@ def _limits(model: Model, names: list[str], given: Any, states: list[Array], run
             path = run.variables[name].values[: 1 if run.attrs["status"] == "blow-up" else None]
             values += [1.06 * np.nanmin(path), 1.06 * np.nanmax(path)]
         low, high = min(values), max(values)
-        if not model._system.density[column]:
+        if not compiled_system(model).density[column]:
             room = 0.3 * (high - low) or 1
             low, high = low - room, high + room
         box[name] = round_range(low, high)
@@ -70,8 +71,10 @@ def _draw_line(ax: Axes, model: Model, name: str, limits: Array) -> None:
     """The rate against the variable, with arrows along the zero line."""
     x = np.linspace(limits[0], limits[1], 801)
     states = np.outer(x, np.array(model.variables) == name)
-    inside = (model._system.margin(states, model._p) >= 0).all(axis=1)
-    rate = np.where(inside, model._system.field(states, model._p)[:, model.variables.index(name)], np.nan)
+    inside = (compiled_system(model).margin(states, parameter_vector(model)) >= 0).all(axis=1)
+    rate = np.where(
+        inside, compiled_system(model).field(states, parameter_vector(model))[:, model.variables.index(name)], np.nan
+    )
     rate[~np.isfinite(rate)] = np.nan
     if np.isnan(rate).all():
         raise ModelError(f"The model is not defined anywhere from {name} = {x[0]:g} to {x[-1]:g}. Give other limits.")
@@ -129,7 +132,7 @@ def plot_phase_plane(
     if len(names) > 2 or (ax is not None and ax.name == "3d"):
         raise ModelError("A phase plane has one or two variables and flat axes. For three, use plot_orbits.")
     others = [name for name in model.variables if name not in names]
-    leaky = [name for name in others if not model._system.invariant[model.variables.index(name)]]
+    leaky = [name for name in others if not compiled_system(model).invariant[model.variables.index(name)]]
     face = not others or len(names) == 1 or (starts is None and not leaky if face is None else face)
     if face and leaky:
         raise ModelError(f"The flow leaves the face {leaky[0]} = 0. Draw a projection of two variables: face=False.")
@@ -166,12 +169,15 @@ def _runs(model: Model, starts: Any, t: float, absent: Sequence[str]) -> list[xr
     zeros = dict.fromkeys(absent, 0.0)
     if starts is None:
         start = {**model.initial, **zeros}
-        usable = len(start) == len(model.variables) and (model._system.margin(model._start(start), model._p) > 0).all()
+        usable = (
+            len(start) == len(model.variables)
+            and (compiled_system(model).margin(start_vector(model, start), parameter_vector(model)) > 0).all()
+        )
         starts = [start] if usable else []
     starts = [starts] if isinstance(starts, Mapping | str) or not np.iterable(starts) else list(starts)
     if any(isinstance(start, Real) for start in starts):  # bare numbers: one start, or several on a line
         starts = [starts] if len(model.variables) > 1 else [[start] for start in starts]
-    return [s if isinstance(s, xr.Dataset) else simulate(model, t, model._read_start(s) | zeros) for s in starts]
+    return [s if isinstance(s, xr.Dataset) else simulate(model, t, read_start(model, s) | zeros) for s in starts]
 
 
 def _draw_plane(ax: Axes, plane: Plane, names: list[str], states: list[Array], nullclines: bool, flow: bool) -> None:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from popmodels.compile.system import compiled_system
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, finite, positive, shorten
-from popmodels.model.model import Model, require_model
+from popmodels.model.model import Model, parameter_vector, require_model, start_vector
 from popmodels.solve.trajectory import RTOL, integrate, step_budget
 from popmodels.solve.workspace import CEILING, Array
 
@@ -48,7 +49,7 @@ def simulate(
     >>> run.attrs["status"], round(run.extinction_time.item(), 6)
     ('completed', 3.141593)
     """
-    times, start = _read_times(t), require_model(model)._start(initial)
+    times, start = _read_times(t), start_vector(require_model(model), initial)
     if not 1e-14 <= finite(rtol, "rtol") <= 1e-6:
         raise ModelError(f"rtol must lie between 1e-14 and 1e-6, not {rtol:g}.")
     if max_steps is None:
@@ -97,9 +98,9 @@ def _read_times(t: Any) -> Array:
 
 
 def _check_start(model: Model, start: Array) -> None:
-    system = model._system
-    undefined = ~np.isfinite(system.growth(start, model._p)) & ~(system.invariant & (start == 0))
-    if not system.inside(start, model._p):
+    system = compiled_system(model)
+    undefined = ~np.isfinite(system.growth(start, parameter_vector(model))) & ~(system.invariant & (start == 0))
+    if not system.inside(start, parameter_vector(model)):
         problem = f"is outside the domain. Choose one with {' and '.join(model.domain)}"
     elif undefined.any():
         problem = f"is outside the equations' range: the rate of {model.variables[undefined.argmax()]} is not finite"

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from popmodels.model.model import Model
+from popmodels.compile.system import compiled_system
+from popmodels.model.model import Model, parameter_vector
 from popmodels.solve.driver import DIED, LEFT_DOMAIN, PEAK, POINTS, RUNNING, STATUSES, drive
 from popmodels.solve.events import SAMPLES, Edges
 from popmodels.solve.implicit import Newton
@@ -51,18 +52,18 @@ def integrate(
     coordinates, so a run can be continued from ``u`` without losing a density below 1e-308. A start outside the domain
     ends at once as ``left-domain``.
     """
-    system, n = model._system, model._system.n
+    system, n = compiled_system(model), compiled_system(model).n
     x0, times = np.asarray(x0, dtype=float), np.asarray(times, dtype=float)
     logs, chosen = system.invariant, times.ndim == 0
     start, end = (0.0, float(times)) if chosen else (float(times[0]), float(times[-1]))
     kind = np.where(logs, LOG, np.where(system.density, LINEAR, SIGNED)).astype(np.int64)
-    p = np.array(model._p if p is None else p, dtype=float)
+    p = np.array(parameter_vector(model) if p is None else p, dtype=float)
     # Powers of the lowest floor underflow, which may leave 0/0. Take the lowest at which the most rates are finite.
     defined = np.isfinite(system.growth(np.where(system.density, FLOORS[:, None], x0), p)).sum(axis=1)
     field = Field(system.growth.address, p, float(FLOORS[defined.argmax()]), kind, np.full(n, NOTHING), np.empty(n))
     edges = Edges(system.margin.address, system.strict.copy(), np.empty((SAMPLES + 1, len(system.strict) + n)))
     work, newton = Work.allocate(n), Newton.allocate(n)
-    work.u[:] = x0 if internal else system.encode(x0)
+    work.u[:] = x0 if internal else system.coordinates.encode(x0)
     history = np.full((3, n), -np.inf)
     history[DIED], history[PEAK] = np.nan, np.where(logs, work.u, abs(work.u))
     run = np.zeros(1, RUN)[0]
@@ -89,7 +90,7 @@ def integrate(
     if linear.any():
         x[linear & (x < NOTHING)] = 0.0
     if not internal:
-        x = system.decode(x)
+        x = system.coordinates.decode(x)
         if len(t) > 1:
             x[0] = x0  # not exp(log(x0))
     died = np.where(history[DIED] <= run["end"] * (1 + 1e-9), np.minimum(start + history[DIED], t_end), np.nan)

@@ -10,12 +10,13 @@ from llvmlite import ir
 from scipy.integrate import solve_ivp
 
 import popmodels as pm
+from popmodels.compile import vectors
 from popmodels.compile.jit import call, jit
+from popmodels.compile.system import compiled_system
+from popmodels.ensemble import lanes
+from popmodels.ensemble.lane_step import stepper
 from popmodels.papers.classics import MAY_LEONARD
 from popmodels.papers.hsu1981 import MODEL as HSU
-from popmodels.ensemble import lanes
-from popmodels.compile import vectors
-from popmodels.ensemble.lane_step import stepper
 
 LOGISTIC = pm.Model({"x": "r*x*(1 - x/K)"}, {"r": 1, "K": 2}, initial={"x": 0.1})
 ZIP = pm.Model(
@@ -186,7 +187,7 @@ def test_results_do_not_depend_on_threads_chunks_or_neighbours():
 def test_a_large_community_stays_in_matrix_form():
     model = pm.Model({"N": "r*N*(1 - A@N)"}, {"r": 1, "A": np.eye(20) + 0.01}, initial={"N": 0.1})
     result = pm.sweep(model, 60, {"N3": [0, 0.5]}, {"r": [1, 2]})
-    assert stepper(model._system) is None
+    assert stepper(compiled_system(model)) is None
     np.testing.assert_allclose(result.N1, [[1 / 1.19] * 2, [1 / 1.2] * 2], rtol=1e-8)
 
 

@@ -19,9 +19,9 @@ from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
 
 import popmodels as pm
-from popmodels.papers.hsu1981 import MODEL as HSU
 from popmodels.ensemble import chunks
 from popmodels.ensemble import sweep as sweep_module
+from popmodels.papers.hsu1981 import MODEL as HSU
 
 STARTS = {"N1": np.linspace(0.1, 2, 40), "N2": np.linspace(0.1, 2, 30)}
 CYCLING = pm.Model({"x": "x*(1 - y)", "y": "y*(x - 1)"}, initial={"y": 2})

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import popmodels as pm
 from popmodels.model.functions import FUNCTIONS
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 EXAMPLES = sorted(path for path in (ROOT / "data" / "models").iterdir() if path.suffix in (".toml", ".ode"))
 LOGISTIC = 'format = 1\n[equations]\nx = "r*x*(1 - x)"\n[parameters]\nr = 2\n[initial]\nx = 0.5\n'
 MODEL = pm.Model({"x": "r*x*(1 - x)"}, {"r": 2}, initial={"x": 0.5})

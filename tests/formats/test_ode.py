@@ -13,8 +13,8 @@ import pytest
 import popmodels as pm
 from popmodels.formats.ode import read_ode
 
-ROOT = Path(__file__).parent.parent
-FIXTURES = ROOT / "tests" / "fixtures"
+ROOT = Path(__file__).parents[2]
+FIXTURES = Path(__file__).with_name("fixtures")
 SAMPLES = sorted([*FIXTURES.glob("*.ode"), *(ROOT / "data" / "models").glob("*.ode")])
 
 

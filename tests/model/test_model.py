@@ -11,17 +11,18 @@ import pytest
 import sympy as sp
 
 import popmodels as pm
-from popmodels.compile import jit
-from popmodels.compile import kernels
+from popmodels.compile import jit, kernels
+from popmodels.compile.system import compiled_system
 from popmodels.model.functions import FUNCTIONS
 from popmodels.model.latex import name_to_latex, to_latex
+from popmodels.model.model import parameter_vector, start_vector
 
 RESOURCES = {"N": "rho*N*(1 - N/(gamma@R))", "R": "lam*(1 - R) - R*(beta@(N/(h + N)))"}
 
 
 def rate(text, x, **parameters):
     model = pm.Model({"x": text}, parameters)
-    return model._system.field([x], model._p)[0]
+    return compiled_system(model).field([x], parameter_vector(model))[0]
 
 
 def community(n, m):
@@ -33,7 +34,7 @@ def community(n, m):
 def test_names_that_sympy_owns_are_the_users():
     names = ["S", "N", "E", "I", "gamma", "beta", "lambda", "α", "pi", "exp", "t", "self"]
     model = pm.Model({"x": " + ".join(names)}, {name: 2.0**i for i, name in enumerate(names)})
-    assert model._system.field([1], model._p)[0] == 2 ** len(names) - 1
+    assert compiled_system(model).field([1], parameter_vector(model))[0] == 2 ** len(names) - 1
     assert model.with_parameters(self=0).parameters["self"] == 0
 
 
@@ -55,16 +56,24 @@ def test_every_function_and_its_derivative():
     exact = [getattr(sp, name)(x) for name in names]
     values = [float(e.subs(x, v)) for e, v in zip(exact, state, strict=True)]
     slopes = [float(e.diff(x).subs(x, v)) for e, v in zip(exact, state, strict=True)]
-    np.testing.assert_allclose(model._system.field(state, model._p), values, rtol=1e-13)
-    np.testing.assert_allclose(np.diag(model._system.jacobian(state, model._p)), slopes, rtol=1e-13)
+    np.testing.assert_allclose(compiled_system(model).field(state, parameter_vector(model)), values, rtol=1e-13)
+    np.testing.assert_allclose(
+        np.diag(compiled_system(model).jacobian(state, parameter_vector(model))), slopes, rtol=1e-13
+    )
 
 
 def test_switches():
     texts = ["min(x, 2, 3*x)", "max(x, 2)", "abs(1 - 2*x)", "heav(x - 1)", "sign(x - 1)", "where(0 < x <= 1, x^2, 5)"]
     model = pm.Model({"x": "0", **{f"y{i}": text for i, text in enumerate(texts)}})
     states = np.array([[1.0] * 7, [3.0] * 7])
-    assert model._system.field(states, model._p)[:, 1:].tolist() == [[1, 2, 1, 1, 0, 1], [2, 3, 5, 1, 1, 5]]
-    assert model._system.jacobian(states, model._p)[:, 1:, 0].tolist() == [[1, 0, 2, 0, 0, 2], [0, 1, 2, 0, 0, 0]]
+    assert compiled_system(model).field(states, parameter_vector(model))[:, 1:].tolist() == [
+        [1, 2, 1, 1, 0, 1],
+        [2, 3, 5, 1, 1, 5],
+    ]
+    assert compiled_system(model).jacobian(states, parameter_vector(model))[:, 1:, 0].tolist() == [
+        [1, 0, 2, 0, 0, 2],
+        [0, 1, 2, 0, 0, 0],
+    ]
 
 
 @pytest.mark.parametrize(
@@ -87,17 +96,19 @@ def test_switches():
 )
 def test_per_capita_rates_are_accurate_at_tiny_densities(text, limit):
     model = pm.Model({"x": text}, {"a": 2})
-    assert model._system.invariant[0]
-    assert model._system.growth([1e-100], model._p)[0] == pytest.approx(limit, rel=1e-12)
+    assert compiled_system(model).invariant[0]
+    assert compiled_system(model).growth([1e-100], parameter_vector(model))[0] == pytest.approx(limit, rel=1e-12)
     at = {model.symbols["x"]: 0.7, model.symbols["a"]: 2}
-    assert 0.7 * model._system.growth([0.7], model._p)[0] == pytest.approx(float(model.rhs[0].subs(at)), rel=1e-12)
+    assert 0.7 * compiled_system(model).growth([0.7], parameter_vector(model))[0] == pytest.approx(
+        float(model.rhs[0].subs(at)), rel=1e-12
+    )
 
 
 @pytest.mark.parametrize(
     "text", ["1 - x", "x*(1 - x) - a", "x*(a/x - 1)", "exp(-x)", "log(x)", "1/x", "tanh(x)/x", "x/(1 - exp(-x))"]
 )
 def test_rates_that_do_not_vanish_at_zero(text):
-    assert not pm.Model({"x": text}, {"a": 2})._system.invariant[0]
+    assert not compiled_system(pm.Model({"x": text}, {"a": 2})).invariant[0]
 
 
 @pytest.mark.parametrize(
@@ -154,13 +165,13 @@ def test_bad_arguments(arguments, message):
 
 def test_models_are_immutable_and_other_parameters_compile_nothing():
     model = pm.Model({"x": "r*x"}, {"r": 1}, initial={"x": 1}, domain="0 <= x < 9")
-    model._system.field([1], model._p)
+    compiled_system(model).field([1], parameter_vector(model))
     compiled = len(jit._compiled)
     other = model.with_parameters(r=2)
-    assert other._system.field([1], other._p)[0] == 2
+    assert compiled_system(other).field([1], parameter_vector(other))[0] == 2
     assert (model.parameters["r"], len(jit._compiled)) == (1, compiled)
     assert pickle.loads(pickle.dumps(other)) == other != model
-    assert other._system.strict.tolist() == [False, True]
+    assert compiled_system(other).strict.tolist() == [False, True]
     with pytest.raises(TypeError):
         model.parameters["r"] = 3
     with pytest.raises(pm.ModelError, match="Unknown parameter 'R'"):
@@ -169,20 +180,27 @@ def test_models_are_immutable_and_other_parameters_compile_nothing():
 
 def test_matrix_form_agrees_with_its_written_out_equations():
     model = community(3, 2)
-    system, x = model._system, np.linspace(0.2, 1, 5)
+    system, x = compiled_system(model), np.linspace(0.2, 1, 5)
     assert model.variables == ("N1", "N2", "N3", "R1", "R2")
     assert system.invariant.tolist() == [True, True, True, False, False]
-    at = dict(zip((*system.x, *system.p), (*x, *model._p), strict=True))
-    np.testing.assert_allclose(system.field(x, model._p), np.array(model.rhs.xreplace(at), float)[:, 0], rtol=1e-12)
-    np.testing.assert_allclose(system.jacobian(x, model._p), np.array(model.jacobian.xreplace(at), float), rtol=1e-12)
+    at = dict(zip((*system.symbolic.x, *system.symbolic.p), (*x, *parameter_vector(model)), strict=True))
+    np.testing.assert_allclose(
+        system.field(x, parameter_vector(model)), np.array(model.rhs.xreplace(at), float)[:, 0], rtol=1e-12
+    )
+    np.testing.assert_allclose(
+        system.jacobian(x, parameter_vector(model)), np.array(model.jacobian.xreplace(at), float), rtol=1e-12
+    )
 
 
 def test_a_large_community_shares_the_code_of_a_small_one():
     small, large = community(3, 2), community(200, 150)
-    assert large._system.field.address == small._system.field.address
+    assert compiled_system(large).field.address == compiled_system(small).field.address
     q, N, R = large.parameters, np.linspace(1, 2, 200), np.linspace(0.1, 1, 150)
     expected = [q["rho"] * N * (1 - N / (q["gamma"] @ R)), q["lam"] * (1 - R) - R * (q["beta"] @ (N / (q["h"] + N)))]
-    np.testing.assert_allclose(large._system.field(large._start({"N": N, "R": R}), large._p), np.concatenate(expected))
+    np.testing.assert_allclose(
+        compiled_system(large).field(start_vector(large, {"N": N, "R": R}), parameter_vector(large)),
+        np.concatenate(expected),
+    )
     with pytest.raises(pm.ModelError, match="written out"):
         _ = large.jacobian
     with pytest.raises(pm.ModelError, match="lengths must agree"):
@@ -197,7 +215,8 @@ def test_equations_are_typeset_as_written():
 
 def test_the_cache_survives_concurrent_runs_and_damage(tmp_path):
     script = (
-        "import popmodels as pm; m = pm.Model({{'x': '{}*r*x'}}, {{'r': [1]}}); print(m._system.field([1], m._p)[0])"
+        "import popmodels as pm; from popmodels.compile.system import compiled_system as c; "
+        "print(c(pm.Model({{'x': '{}*r*x'}}, {{'r': [1]}})).field([1], [1, 1])[0])"
     )
 
     def run(*factors):
@@ -223,12 +242,14 @@ def test_assembled_kernels_give_the_same_numbers_as_numba(monkeypatch):
     expressions = [model.expression(text) for text in texts]
     values = [0, 1, -1, np.inf, -np.inf, np.nan, 1e-150, 1e300, *np.random.default_rng(0).normal(0, 2, 30)]
     states = np.stack(np.meshgrid(values, values), axis=-1)
-    assembled = model._system.kernel(expressions)(states, model._p)
+    assembled = compiled_system(model).kernel(expressions)(states, parameter_vector(model))
     monkeypatch.setattr(kernels, "assemble", lambda source: kernels.Kernel.from_lines(source.split("\n"), ()).address)
-    np.testing.assert_array_equal(assembled, model._system.kernel(expressions)(states, model._p))
+    np.testing.assert_array_equal(
+        assembled, compiled_system(model).kernel(expressions)(states, parameter_vector(model))
+    )
 
 
 def test_a_kernel_takes_a_row_of_parameters_for_each_state():
-    field = pm.Model({"x": "a*x"}, {"a": 1})._system.field
+    field = compiled_system(pm.Model({"x": "a*x"}, {"a": 1})).field
     assert field([[1], [2]], [[3], [5]]).tolist() == [[3], [10]]
     assert field([[1], [2]], [3]).tolist() == [[3], [6]]

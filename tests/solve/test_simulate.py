@@ -11,6 +11,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import gammainc
 
 import popmodels as pm
+from popmodels.compile.system import compiled_system
+from popmodels.model.model import parameter_vector
 from popmodels.solve.trajectory import integrate
 
 LOGISTIC = pm.Model({"x": "r*x*(1 - x/K)"}, {"r": 1, "K": 1}, initial={"x": 0.1})
@@ -30,7 +32,7 @@ def states(run):
 
 def reference(model, start, times, method="DOP853", rtol=1e-13):
     def field(t, x):
-        return model._system.field(x, model._p)
+        return compiled_system(model).field(x, parameter_vector(model))
 
     return solve_ivp(field, times[[0, -1]], start, method, times, rtol=rtol, atol=1e-30).y.T
 
@@ -208,7 +210,7 @@ def test_200_species_on_200_resources_settle_in_few_steps():
     model, start = community(200, seed=1)
     run = pm.simulate(model, [0, 1e4], start, max_steps=1500)
     assert run.attrs["status"] == "completed"
-    assert_allclose(model._system.growth(states(run)[-1], model._p), 0, atol=1e-8)
+    assert_allclose(compiled_system(model).growth(states(run)[-1], parameter_vector(model)), 0, atol=1e-8)
 
 
 def test_an_exhausted_budget_is_reported_with_the_run_so_far():

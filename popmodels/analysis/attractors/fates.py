@@ -7,11 +7,24 @@ from numpy.typing import NDArray
 
 from popmodels.analysis.attractors import settling
 from popmodels.analysis.attractors.settling import RARE, Chart, Mask, Rows
-from popmodels.analysis.attractors.surveys import CROSSINGS, HIGH, LOOPS, LOW, MEAN, PEAK, PERIOD, SWING, TROUGHS, blank, survey
-from popmodels.model.model import Model
-from popmodels.solve.driver import BLOW_UP, COMPLETED, LEFT_DOMAIN
+from popmodels.analysis.attractors.surveys import (
+    CROSSINGS,
+    HIGH,
+    LOOPS,
+    LOW,
+    MEAN,
+    PEAK,
+    PERIOD,
+    SWING,
+    TROUGHS,
+    blank,
+    survey,
+)
+from popmodels.compile.system import compiled_system
 from popmodels.ensemble.lanes import TRAPPED, Leg, advance
 from popmodels.ensemble.store import Columns
+from popmodels.model.model import Model
+from popmodels.solve.driver import BLOW_UP, COMPLETED, LEFT_DOMAIN
 from popmodels.solve.workspace import Array
 
 REGIMES = ("equilibrium", "cycle", "irregular", "left-domain", "blow-up", "unresolved")
@@ -59,9 +72,21 @@ def trapped_fates(
     traps: Array, centres: Array, model: Model, rtol: float, max_steps: int, x: Array, p: Array, stop: NDArray[np.int64]
 ) -> Columns:
     """The same, but a member that soon enters one of the ``traps`` ends at its centre without further tests."""
-    leg = advance(model, model._system.encode(x), p, 1e200, rtol, stop, steps=min(512, max_steps), traps=traps)
+    leg = advance(
+        model,
+        compiled_system(model).coordinates.encode(x),
+        p,
+        1e200,
+        rtol,
+        stop,
+        steps=min(512, max_steps),
+        traps=traps,
+    )
     which, results = (leg.status - TRAPPED).clip(0), _unresolved(*x.shape)
-    results["x"], results["survives"] = centres.take(which, 0), ((centres > 0) | ~model._system.density).take(which, 0)
+    results["x"], results["survives"] = (
+        centres.take(which, 0),
+        ((centres > 0) | ~compiled_system(model).density).take(which, 0),
+    )
     results["regime"][:], results["t_end"] = EQUILIBRIUM, leg.t
     if len(free := np.flatnonzero(leg.status < TRAPPED)):
         for name, column in fates(model, rtol, max_steps, x[free], p[free], stop).items():
@@ -73,8 +98,12 @@ class _Members:
     """The members of one chunk: where they stand, what has been seen of them, and their results so far."""
 
     def __init__(self, model: Model, rtol: float, x: Array, p: Array, stop: NDArray[np.int64]) -> None:
-        self.model, self.system, self.rtol, (size, n) = model, model._system, rtol, x.shape
-        self.u, self.open, self.doubted = model._system.encode(x), model._system.inside(x, p), np.zeros(size, bool)
+        self.model, self.system, self.rtol, (size, n) = model, compiled_system(model), rtol, x.shape
+        self.u, self.open, self.doubted = (
+            compiled_system(model).coordinates.encode(x),
+            compiled_system(model).inside(x, p),
+            np.zeros(size, bool),
+        )
         self.chart = Chart(model, p, np.where(self.system.density, 1, abs(x).clip(1e-200)), stop)
         self.origin = self.chart.read(self.u)
         speed = np.where(x == 0, 0, abs(self.chart.velocity(self.origin)[0])).max(1)
@@ -98,7 +127,7 @@ class _Members:
         leg = advance(self.model, start, p, duration, self.rtol, stop, steps=steps, alone=_alone(steps), record=record)
         results["t_end"][rows] += leg.t
         self.duration[rows] = 50 * results["t_end"][rows]
-        self.u[rows], results["x"][rows] = leg.u, self.model._system.decode(leg.u)
+        self.u[rows], results["x"][rows] = leg.u, compiled_system(self.model).coordinates.decode(leg.u)
         results["survives"][rows] = leg.u > np.where(self.system.invariant | ~self.system.density, -np.inf, 0)
         self.chart.size[rows] = np.where(
             self.system.density, 1, np.maximum(self.chart.size[rows], abs(leg.u)).clip(1e-200)

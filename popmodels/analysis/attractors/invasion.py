@@ -8,13 +8,14 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csgraph
 
-from popmodels.analysis.equilibria.find import equilibria
-from popmodels.analysis.equilibria.exact_roots import MAX_VARIABLES
 from popmodels.analysis.attractors.residents import Regime, Survey, braces
-from popmodels.model.display import html_table, show
+from popmodels.analysis.equilibria.exact_roots import MAX_VARIABLES
+from popmodels.analysis.equilibria.find import equilibria
+from popmodels.compile.system import compiled_system
+from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.hooks import provider
-from popmodels.model.model import Model, require_model
+from popmodels.model.model import Model
 
 Names = tuple[str, ...]
 
@@ -43,7 +44,7 @@ class Community:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class InvasionGraph:
+class InvasionGraph(Result):
     """The sub-communities of a model, the invasions that lead from one to another, and what follows for permanence.
 
     Attributes
@@ -95,16 +96,14 @@ class InvasionGraph:
     def __repr__(self) -> str:
         return "\n  ".join([self._verdict(), *map(repr, self.communities)])
 
-    def _repr_html_(self) -> str:
+    def _tables(self) -> list[Table]:
         rows = [
             [braces(r.residents), r.kind + ("" if r.attracts else " (unstable)")]
             + [show(r.rates.get(name, "")) for name in self.species]
             for community in self.communities
             for r in community.regimes
         ]
-        return html_table(
-            ["residents", "regime", *(f"growth of {name}" for name in self.species)], rows, self._verdict()
-        )
+        return [Table(["residents", "regime", *(f"growth of {name}" for name in self.species)], rows, self._verdict())]
 
 
 def invasion_graph(model: Model) -> InvasionGraph:
@@ -123,7 +122,7 @@ def invasion_graph(model: Model) -> InvasionGraph:
     -------
     InvasionGraph
     """
-    system = require_model(model)._system
+    system = compiled_system(model)
     species = tuple(name for name, invariant in zip(model.variables, system.invariant, strict=True) if invariant)
     if not species:
         raise ModelError("An invasion graph needs species: densities that stay zero once zero. This model has none.")

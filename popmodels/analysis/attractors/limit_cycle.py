@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from popmodels.analysis.attractors.lyapunov import advance
 from popmodels.analysis.cycles import floquet
 from popmodels.analysis.cycles.collocation import NODES
-from popmodels.analysis.attractors.lyapunov import advance
 from popmodels.analysis.cycles.orbit import MOST_VARIABLES, Chart, Orbit, kept_positive, pack
-from popmodels.model.display import html_table, show
+from popmodels.compile.system import compiled_system
+from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError
-from popmodels.model.model import Model, require_model
+from popmodels.model.model import Model, parameter_vector, require_model, start_vector
 from popmodels.model.system import TINY
 from popmodels.solve.simulate import as_dataset
 from popmodels.solve.trajectory import Trajectory, integrate
@@ -24,7 +25,7 @@ FADED = 1e-6  # of a variable's peak
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LimitCycle:
+class LimitCycle(Result):
     """A periodic orbit.
 
     Attributes
@@ -60,9 +61,9 @@ class LimitCycle:
         )
         return f"<{kind} of period {show(self.period)}, multipliers {show(self.multipliers.round(6), 4)}>"
 
-    def _repr_html_(self) -> str:
+    def _tables(self) -> list[Table]:
         rows = [(name, self.minimum[name], self.maximum[name]) for name in self.minimum]
-        return html_table(["variable", "minimum", "maximum"], rows, repr(self)[1:-1].capitalize() + ".")
+        return [Table(["variable", "minimum", "maximum"], rows, repr(self)[1:-1].capitalize() + ".")]
 
 
 def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
@@ -87,9 +88,16 @@ def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
     >>> limit_cycle(enriched, {"n": 1, "p": 1})
     <stable cycle of period 13.0781, multipliers (1, 0.2)>
     """
-    start = require_model(model)._start(initial)
-    rate = floquet.fastest_rates(model._system.jacobian(np.where(start == 0, TINY, start), model._p)[None, None])[0]
-    u, now, span, long_rounds = model._system.encode(start), 0.0, 100 / (rate if 1e-12 < rate < 1e12 else 1), 0
+    start = start_vector(require_model(model), initial)
+    rate = floquet.fastest_rates(
+        compiled_system(model).jacobian(np.where(start == 0, TINY, start), parameter_vector(model))[None, None]
+    )[0]
+    u, now, span, long_rounds = (
+        compiled_system(model).coordinates.encode(start),
+        0.0,
+        100 / (rate if 1e-12 < rate < 1e12 else 1),
+        0,
+    )
     peak = np.zeros(len(start))
     with np.errstate(all="ignore"):
         for _ in range(ROUNDS):
@@ -120,8 +128,8 @@ class _Tail:
     """The second half of a run, and what it shows of the run's fate."""
 
     def __init__(self, model: Model, run: Trajectory, peak: np.ndarray) -> None:
-        self.model, self.logged = model, model._system.invariant
-        x = model._system.decode(run.x)
+        self.model, self.logged = model, compiled_system(model).invariant
+        x = compiled_system(model).coordinates.decode(run.x)
         self.peak = np.maximum(peak, abs(x).max(axis=0))
         half, quarter = np.minimum(np.searchsorted(run.t, run.t_end * np.array([0.5, 0.75])), len(x) - 1)
         self.t, self.u, self.x = run.t[half:], run.x[half:], x[half:]
@@ -139,11 +147,17 @@ class _Tail:
         if not (self.faded | (self.swing <= 1e-8 * self.size)).all():
             return False
         x = np.where(self.logged, np.maximum(self.x[-1], TINY), self.x[-1])
-        jacobian = np.nan_to_num(self.model._system.jacobian(x, self.model._p)[np.ix_(~self.gone, ~self.gone)])
+        jacobian = np.nan_to_num(
+            compiled_system(self.model).jacobian(x, parameter_vector(self.model))[np.ix_(~self.gone, ~self.gone)]
+        )
         rates = np.linalg.eigvals(jacobian)
         # A saddle would have been left by now, had the start not been on a line that leads straight to it.
         trapped = (self.faded | (self.swing == 0)).all() and self.t[-1] * rates.real.max(initial=0) > 2000
-        rising = (self.logged & ~self.gone & (self.model._system.growth(x, self.model._p) * self.t[-1] > 1e-3)).any()
+        rising = (
+            self.logged
+            & ~self.gone
+            & (compiled_system(self.model).growth(x, parameter_vector(self.model)) * self.t[-1] > 1e-3)
+        ).any()
         return not rising and bool(trapped or rates.real.max(initial=0) <= 1e-7 * abs(rates).max(initial=0))
 
     def cycle(self, patient: bool) -> LimitCycle | None:
@@ -171,11 +185,15 @@ class _Tail:
         return None
 
     def _chart(self, faded: np.ndarray) -> Chart:
-        system = self.model._system
-        held = self.gone & system.density & (system.field(self.x[-1], self.model._p) < 0)  # at zero, by the floor
+        system = compiled_system(self.model)
+        held = (
+            self.gone & system.density & (system.field(self.x[-1], parameter_vector(self.model)) < 0)
+        )  # at zero, by the floor
         units = np.where(faded, np.where(system.density, 0.0, self.peak + self.gone), self.swing + 1e-3 * self.size)
-        logs = kept_positive(system, self.model._p, np.where(faded, 0.0, self.size))
-        return Chart(system, np.array(self.model._p), np.flatnonzero(~(faded & self.logged | held)), units, logs)
+        logs = kept_positive(system, parameter_vector(self.model), np.where(faded, 0.0, self.size))
+        return Chart(
+            system, np.array(parameter_vector(self.model)), np.flatnonzero(~(faded & self.logged | held)), units, logs
+        )
 
     def _returns(self, faded: np.ndarray) -> Iterator[tuple[int, int, float]]:
         """Near repeats, each closer than the shorter ones: the laps in one, the row it starts at, and its duration."""
@@ -241,7 +259,7 @@ def _result(model: Model, orbit: Orbit, neutral: bool) -> LimitCycle:
         if count < 20_000
         else orbit.times(np.arange(16 * len(orbit.widths) + 1) / 16)
     )
-    floor = np.where(model._system.density, 0.0, -np.inf)
+    floor = np.where(compiled_system(model).density, 0.0, -np.inf)
     x, (low, high) = np.maximum(orbit.chart.states(orbit.at(t)), floor), np.maximum(orbit.extremes, floor)
     dataset = as_dataset(names, t, x, np.where((high == 0) & (floor == 0), 0.0, np.nan), "completed", orbit.period)
     invasion = {

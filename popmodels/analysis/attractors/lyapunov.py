@@ -6,8 +6,9 @@ import numpy as np
 
 from popmodels.analysis.cycles import floquet
 from popmodels.analysis.cycles.collocation import RADAU_NODES
+from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError, positive
-from popmodels.model.model import Model, require_model
+from popmodels.model.model import Model, parameter_vector, require_model, start_vector
 from popmodels.model.system import TINY
 from popmodels.solve.trajectory import RTOL, Trajectory, integrate
 
@@ -39,24 +40,26 @@ def lyapunov_exponents(model: Model, t: float, initial: Any = None) -> np.ndarra
     ModelError
         If the run leaves the domain or blows up, crosses a jump in the rates, or would take too many steps.
     """
-    start, system = require_model(model)._start(initial), model._system
+    start, system = start_vector(require_model(model), initial), compiled_system(model)
     t = positive(t, "The end time t")
-    u, now, spent, budget = system.encode(start), 0.0, 0.0, WORK / (system.n**3 + 25)
+    u, now, spent, budget = system.coordinates.encode(start), 0.0, 0.0, WORK / (system.n**3 + 25)
     alive, frame = np.ones(system.n, bool), floquet.general_frame(system.n).copy()
     total, measured = np.zeros(system.n), 0.0
     for piece in range(PIECES):
         while (left := t * (piece + 1) / PIECES - now) > 1e-12 * t:
             run = advance(model, u, now, left, 1 + 200_000 // (10 + system.n**2), rtol=1e-9)
             u, now, x = run.u, now + run.t_end, _states(model, run.x)
-            jacobians = system.jacobian(x, model._p)
+            jacobians = system.jacobian(x, parameter_vector(model))
             # A density that runs into zero forgets where it came from.
             stuck = (x[-1] <= TINY) & np.where(system.invariant, jacobians[-1].diagonal() < -1e20, system.density)
-            dead = alive & ((run.extinction_time > 0) | stuck & (system.growth(x[-1], model._p) < -1e-100))
+            dead = alive & (
+                (run.extinction_time > 0) | stuck & (system.growth(x[-1], parameter_vector(model)) < -1e-100)
+            )
             if dead.any():
                 alive &= ~dead
                 frame, total, measured = floquet.general_frame(alive.sum()).copy(), np.zeros(alive.sum()), 0.0
                 continue
-            if floquet.jumps(system, model._p, x):
+            if floquet.jumps(system, parameter_vector(model), x):
                 raise ModelError(f"Before t = {now:.6g} {floquet.JUMP}. Smooth the switch, for example with tanh.")
             fastest = floquet.fastest_rates(np.ascontiguousarray(jacobians[:, None, alive][..., alive]))
             demand = np.maximum(np.diff(run.t) * np.maximum(fastest[1:], fastest[:-1]) / (1.5 * floquet.REACH), 0.06)
@@ -88,14 +91,14 @@ def advance(model: Model, u: np.ndarray, now: float, span: float, steps: int, rt
 
 
 def _states(model: Model, u: np.ndarray) -> np.ndarray:
-    return np.where(model._system.invariant, np.maximum(np.exp(np.minimum(u, 700)), TINY), u)
+    return np.where(compiled_system(model).invariant, np.maximum(np.exp(np.minimum(u, 700)), TINY), u)
 
 
 def _growth(model: Model, run: Trajectory, demand: np.ndarray, alive: np.ndarray, frame: np.ndarray) -> np.ndarray:
     """Carry ``frame`` along a run, in a step for each unit of the cumulative ``demand``; return each vector's gain."""
-    system, count = model._system, int(demand[-1]) + 1
+    system, count = compiled_system(model), int(demand[-1]) + 1
     u, gaps = np.maximum(run.x, -1e300), np.diff(run.t)
-    slopes = np.where(alive, system.growth(_states(model, run.x), model._p), 0.0)
+    slopes = np.where(alive, system.growth(_states(model, run.x), parameter_vector(model)), 0.0)
     total, batch = np.zeros(len(frame)), 1 + 50_000 // system.n**2
     for first in range(0, count if len(frame) else 0, batch):
         edges = np.interp(np.arange(first, min(first + batch, count) + 1) * (demand[-1] / count), demand, run.t)
@@ -104,7 +107,7 @@ def _growth(model: Model, run: Trajectory, demand: np.ndarray, alive: np.ndarray
         h, rise = gaps[j][..., None], u[j + 1] - u[j]
         s = (times - run.t[j])[..., None] / h
         between = u[j] + s * (rise + (1 - s) * ((1 - s) * (h * slopes[j] - rise) - s * (h * slopes[j + 1] - rise)))
-        jacobians = system.jacobian(_states(model, between), model._p)
+        jacobians = system.jacobian(_states(model, between), parameter_vector(model))
         if not alive.all():
             jacobians = np.ascontiguousarray(jacobians[:, :, alive][..., alive])
         factors = floquet.carry(floquet.propagators(np.diff(edges), jacobians), frame, np.empty((0, len(frame))))

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from popmodels.analysis.attractors.fates import CYCLE, EQUILIBRIUM, IRREGULAR, REGIMES, fates, layout, trapped_fates
 from popmodels.analysis.attractors.traps import trap
-from popmodels.model.model import Model
 from popmodels.ensemble.chunks import allocate, count, run
 from popmodels.ensemble.grid import Grid
 from popmodels.ensemble.store import Columns
 from popmodels.ensemble.sweep import tolerance
+from popmodels.model.model import Model
 
 
 def outcomes(

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from popmodels.analysis.attractors.limit_cycle import limit_cycle
-from popmodels.analysis.equilibria.find import Equilibria
 from popmodels.analysis.equilibria.exact_roots import Elimination, OutOfReach
+from popmodels.analysis.equilibria.find import Equilibria
 from popmodels.analysis.equilibria.search import Newton
+from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError
-from popmodels.model.model import Model
+from popmodels.model.model import Model, parameter_vector
 from popmodels.model.system import TINY
 from popmodels.solve.trajectory import Trajectory, integrate
 
@@ -41,7 +42,7 @@ class Survey:
 
     def __init__(self, model: Model, found: Equilibria) -> None:
         self.model, self.newton, self.names = model, Newton(model), np.array(model.variables)
-        self.species = model._system.invariant
+        self.species = compiled_system(model).invariant
         self.states = np.array([list(e.state.values()) for e in found]).reshape(-1, len(self.names))
         largest = np.abs(self.states).max(axis=0, initial=0)
         self.scale = np.where(largest > 0, largest, self.newton.typical)
@@ -66,9 +67,10 @@ class Survey:
                 self._record("equilibrium", x, rates, bool(growing <= 0))
 
         # With rates that are linear in the densities, every time average is an equilibrium: cycles add nothing.
-        system = model._system
+        system = compiled_system(model)
         self.linear = self.species.all() and all(
-            g.is_polynomial(*system.x) and g.as_poly(*system.x).total_degree() <= 1 for g in system.g
+            g.is_polynomial(*system.symbolic.x) and g.as_poly(*system.symbolic.x).total_degree() <= 1
+            for g in system.symbolic.g
         )
         for present in itertools.product([False, True], repeat=int(self.species.sum())):
             face = ~self.species
@@ -104,7 +106,9 @@ class Survey:
 
     def _is_bounded(self, face: np.ndarray) -> bool:
         """Whether orbits stay in the domain and come back from far away, as the theorem assumes."""
-        if not np.isfinite(self.model._system.growth(face * self.scale * 0.137, self.model._p)[face]).all():
+        if not np.isfinite(
+            compiled_system(self.model).growth(face * self.scale * 0.137, parameter_vector(self.model))[face]
+        ).all():
             self.doubts.append(f"The field is not defined for {self.describe(face)} alone.")
             return False
         skews = 2 ** np.random.default_rng(0).uniform(-2, 2, (8 if face.all() else 1, len(face)))
@@ -145,7 +149,7 @@ class Survey:
             except ModelError:
                 t, growth = (
                     run.t[-len(late) :],
-                    self.model._system.growth(np.where(late == 0, TINY, late), self.model._p),
+                    compiled_system(self.model).growth(np.where(late == 0, TINY, late), parameter_vector(self.model)),
                 )
                 self._record("irregular", _mean(t, late), _mean(t, growth), True)
                 self.doubts.append(f"{self.describe(face)} does not settle, so its rates are only estimates.")

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from popmodels.compile.system import compiled_system
+from popmodels.ensemble.lanes import advance
 from popmodels.model.model import Model
 from popmodels.solve.driver import COMPLETED
-from popmodels.ensemble.lanes import advance
 from popmodels.solve.workspace import Array
 
 Rows = NDArray[np.intp]
@@ -36,21 +37,23 @@ class Chart:
 
     def read(self, u: Array) -> Array:
         """From the solvers' coordinates."""
-        system = self.model._system
+        system = compiled_system(self.model)
         return np.log(u, out=u / self.size, where=system.density & ~system.invariant)
 
     def write(self, v: Array) -> Array:
         """To the solvers' coordinates."""
-        system = self.model._system
+        system = compiled_system(self.model)
         return np.exp(v, out=v * self.size, where=system.density & ~system.invariant)
 
     def state(self, v: Array) -> Array:
         """The state at which to read rates."""
-        return np.where(self.model._system.density, np.exp(np.where(v > -np.inf, v.clip(RARE), ABSENT)), v * self.size)
+        return np.where(
+            compiled_system(self.model).density, np.exp(np.where(v > -np.inf, v.clip(RARE), ABSENT)), v * self.size
+        )
 
     def velocity(self, v: Array) -> tuple[Array, Array]:
         """The rate of ``v``, and the change in each variable that one unit of ``v`` stands for."""
-        system, x = self.model._system, self.state(v)
+        system, x = compiled_system(self.model), self.state(v)
         unit = np.where(system.density, x, self.size)
         return np.where(v > -np.inf, system.growth(x, self.p) / np.where(system.invariant, 1, unit), 0), unit
 
@@ -77,7 +80,7 @@ def _newton(
     keeps steps short along a continuum, and ``noise`` is the residual that counts as zero. Returns the rows that
     succeed, the zeros, the species that fade, the first step's length, and the eigenvalues at the start and the zero.
     """
-    system, (size, n) = chart.model._system, v.shape
+    system, (size, n) = compiled_system(chart.model), v.shape
     v, rows, found, identity = v.copy(), np.arange(size), np.zeros(size, bool), np.eye(n)
     matrices, fading = np.empty((2, size, n, n)), np.zeros((size, n), bool)
     for iteration in range(4):
@@ -121,7 +124,7 @@ def _alike(decay: Array, slack: float | Array) -> Mask:
 
 def equilibria(chart: Chart, v: Array) -> tuple[Limit, Rows]:
     """The members that are bound for an equilibrium; and those so near an unstable one that rounding would decide."""
-    system = chart.model._system
+    system = compiled_system(chart.model)
 
     def linearise(rows: Rows, v: Array) -> tuple[Array, Array]:
         part = chart[rows]
@@ -152,7 +155,7 @@ def displacement(chart: Chart, v: Array, duration: Array, steps: int) -> Array:
 
 def cycles(chart: Chart, v: Array, period: Array, amplitude: Array, steps: int) -> Limit:
     """The members that are bound for a cycle of about that period, which is corrected in place."""
-    system, n = chart.model._system, v.shape[1]
+    system, n = compiled_system(chart.model), v.shape[1]
 
     def linearise(rows: Rows, v: Array) -> tuple[Array, Array]:
         """The return map to a section on which one species is constant, by finite differences."""

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from popmodels.analysis.attractors.settling import ABSENT, RARE, Chart
 from popmodels.compile.jit import call, jit
+from popmodels.compile.system import compiled_system
 from popmodels.ensemble.lanes import Leg
 from popmodels.solve.workspace import Array, compiled
 
@@ -123,7 +124,7 @@ def _survey(
 
 def survey(chart: Chart, leg: Leg, past: Array) -> tuple[Array, Array]:
     """The surveys and returns of a recorded leg, whose path is used up."""
-    system, (size, points, width) = chart.model._system, leg.path.shape
+    system, (size, points, width) = compiled_system(chart.model), leg.path.shape
     surveys, returns = past.copy(), np.zeros((size, 4))
     kinds, marks, work = (
         np.array([system.invariant, system.density]),

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
-from popmodels.model.model import Model
+from popmodels.compile.system import compiled_system
 from popmodels.ensemble.lane_step import ROOT
+from popmodels.model.model import Model, parameter_vector
 from popmodels.solve.workspace import Array
 
 _RADII = np.array([0.002, 0.01, *np.geomspace(0.03, 3, 16)])
@@ -16,10 +17,10 @@ def trap(model: Model, centre: Array) -> Array | None:
     The function comes from the linearisation. The level is the highest up to which the full equations make it fall in
     every one of several hundred directions, less a margin.
     """
-    system, n = model._system, len(centre)
+    system, n = compiled_system(model), len(centre)
     rooted, absent = system.invariant & (centre > 0), system.density & (centre == 0)
     unit = np.where(centre == 0, 1, abs(centre))
-    matrix = system.jacobian(np.where(absent, 1e-150, centre), model._p) * unit / unit[:, None]
+    matrix = system.jacobian(np.where(absent, 1e-150, centre), parameter_vector(model)) * unit / unit[:, None]
     if not np.isfinite(matrix).all() or (eigenvalues := np.linalg.eigvals(matrix)).real.max() >= 0:
         return None
     # A variable that is zero at the centre has no size of its own; its effect on the others gives it one.
@@ -36,9 +37,11 @@ def trap(model: Model, centre: Array) -> Array | None:
     directions /= np.linalg.norm(directions @ shape.T, axis=1, keepdims=True)
     y = _RADII[:, None, None] * directions
     x = np.where(rooted, centre * (1 + y / ROOT) ** ROOT, centre + unit * y)
-    velocity = system.growth(x, model._p) * np.where(rooted, 1 + y / ROOT, np.where(system.invariant, x, 1) / unit)
+    velocity = system.growth(x, parameter_vector(model)) * np.where(
+        rooted, 1 + y / ROOT, np.where(system.invariant, x, 1) / unit
+    )
     falls = (np.einsum("di,rdi->rd", directions @ shape.T @ shape, velocity) < 0).all(1)
-    inside = (system.margin(x, model._p) > 0).all((1, 2)) & ((x > 0) | ~system.density).all((1, 2))
+    inside = (system.margin(x, parameter_vector(model)) > 0).all((1, 2)) & ((x > 0) | ~system.density).all((1, 2))
     radii = _RADII[np.logical_and.accumulate(falls & inside)]
     if not len(radii):
         return None

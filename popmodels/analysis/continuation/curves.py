@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from popmodels.analysis.tracing import tracer
-from popmodels.analysis.continuation.diagram import frame, point_lines, points_table, shown_ends
 from popmodels.analysis.continuation.branches import ROUNDING, STARTS, Event, distinct, explore, faces, sample, spaced
+from popmodels.analysis.continuation.diagram import frame, point_lines, points_table, shown_ends
 from popmodels.analysis.continuation.normal_forms import DEGENERATE, first_lyapunov
+from popmodels.analysis.tracing import tracer
 from popmodels.analysis.tracing.paths import UNFINISHED, Path, Problem, Space, checked_range, with_points
 from popmodels.analysis.tracing.point import Point
-from popmodels.model.display import html_table, show
+from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError, shorten
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model
@@ -64,7 +64,7 @@ class Curve:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Curves:
+class Curves(Result):
     """The bifurcation ``curves`` of equilibria, their special ``points``, and ``notes`` on what was left open."""
 
     model: Model
@@ -85,13 +85,13 @@ class Curves:
         curves = [f"  {curve!r}" for curve in self.curves] or ["  none"]
         return "\n".join([f"Curves for {show(self.ranges)}:", *curves, *point_lines(self.points), *self.notes])
 
-    def _repr_html_(self) -> str:
+    def _tables(self) -> list[Table]:
         header, rows = (
             ["curve", "present", f"from {show(list(self.ranges))}", "to"],
             [c._summary() for c in self.curves],
         )
         note = " ".join(self.notes) or ("" if rows else "No bifurcation curves were found.")
-        return html_table(header, rows, note) + (points_table(self.points) if self.points else "")
+        return [Table(header, rows, note), *([points_table(self.points)] if self.points else [])]
 
 
 def critical_pair(space: Space, v: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

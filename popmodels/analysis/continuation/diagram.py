@@ -11,7 +11,7 @@ from popmodels.analysis.continuation.branches import Event, Track, distinct, exp
 from popmodels.analysis.continuation.normal_forms import DEGENERATE, first_lyapunov
 from popmodels.analysis.tracing.paths import UNFINISHED, Space, checked_range, with_points
 from popmodels.analysis.tracing.point import Point
-from popmodels.model.display import html_table, show
+from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model
@@ -57,7 +57,7 @@ class Branch:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Diagram:
+class Diagram(Result):
     """The equilibria and cycles of a model over a range of one parameter.
 
     Attributes
@@ -103,13 +103,13 @@ class Diagram:
         head = f"Branches for {self.parameter} in {show(self.range)}: {counts}"
         return "\n".join([head, *point_lines(self.points), *self.notes])
 
-    def _repr_html_(self) -> str:
+    def _tables(self) -> list[Table]:
         rows = [["equilibria", *branch._summary()] for branch in self.branches]
         for c in self.cycles:
             present = ", ".join(name for name, top in c.maximum.items() if np.any(top))
             rows.append(["cycles", present, show(c.parameter[0]), f"{c.parameter[-1]:.6g} ({c.end})"])
-        branches = html_table(["branch", "present", f"from {self.parameter}", "to"], rows, " ".join(self.notes))
-        return points_table(self.points) + branches
+        branches = Table(["branch", "present", f"from {self.parameter}", "to"], rows, " ".join(self.notes))
+        return [points_table(self.points), branches]
 
 
 def shown_ends(values: np.ndarray, ends: tuple[str, str]) -> list[float]:
@@ -138,10 +138,10 @@ def point_lines(points: Sequence[Point]) -> list[str]:
     return [f"  {p.kind} at {show(p.parameters)}" + (f": {_details(p)}" if _details(p) else "") for p in points]
 
 
-def points_table(points: Sequence[Point]) -> str:
-    """The points as an HTML table."""
+def points_table(points: Sequence[Point]) -> Table:
+    """The points as a table."""
     rows = [[p.kind, p.parameters, show(p.state, 5), _details(p)] for p in points]
-    return html_table(["bifurcation", "at", "state", ""], rows, "" if rows else "No bifurcation points were found.")
+    return Table(["bifurcation", "at", "state", ""], rows, "" if rows else "No bifurcation points were found.")
 
 
 def branch_of(track: Track) -> Branch:

@@ -8,26 +8,27 @@ import numpy as np
 
 from popmodels.analysis.tracing.paths import Space
 from popmodels.compile.kernels import Kernel
-from popmodels.model.system import System, derivative
+from popmodels.compile.system import CompiledSystem
+from popmodels.model.system import derivative
 
 DEGENERATE = 1e-9  # l1 counts as zero when it is this small beside the terms that it is the sum of
 
 
 @functools.cache
-def _higher_derivatives(system: System) -> tuple[Kernel, list[np.ndarray]]:
+def _higher_derivatives(system: CompiledSystem) -> tuple[Kernel, list[np.ndarray]]:
     """A kernel of the distinct non-zero second and third derivatives, and for each order a table of their entries.
 
     A row ``(place, i, j, k, ...)`` says that the kernel's value at ``place`` is that of ``f[i]`` by ``j, k, ...``.
     """
-    known: dict[tuple[int, ...], Any] = {(i,): f for i, f in enumerate(system.f)}
+    known: dict[tuple[int, ...], Any] = {(i,): f for i, f in enumerate(system.symbolic.f)}
     expressions, tables = list[Any](), []
     for order in (1, 2, 3):
         table = []
         for i in range(system.n):
             for by in combinations_with_replacement(range(system.n), order):
                 lower = known.get((i, *by[:-1]))
-                if lower is not None and lower.has(system.x[by[-1]]):
-                    known[i, *by] = derivative(lower, system.x[by[-1]])
+                if lower is not None and lower.has(system.symbolic.x[by[-1]]):
+                    known[i, *by] = derivative(lower, system.symbolic.x[by[-1]])
                     if order > 1:
                         table += [(len(expressions), i, *each) for each in sorted(set(permutations(by)))]
                         expressions.append(known[i, *by])

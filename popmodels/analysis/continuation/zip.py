@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from popmodels.analysis.tracing import tracer
-from popmodels.analysis.continuation.diagram import branch_of, frame, point_lines, point_of, points_table
 from popmodels.analysis.continuation.branches import STARTS, Event, Track, sample
 from popmodels.analysis.continuation.curves import critical_pair
+from popmodels.analysis.continuation.diagram import branch_of, frame, point_lines, point_of, points_table
+from popmodels.analysis.tracing import tracer
 from popmodels.analysis.tracing.paths import UNFINISHED, Problem, Space, checked_range
 from popmodels.analysis.tracing.point import Point
-from popmodels.model.display import html_table, show
+from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError, finite
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Line:
+class Line(Result):
     """A line of equilibria at one value of the parameter.
 
     Attributes
@@ -46,13 +46,13 @@ class Line:
     def __repr__(self) -> str:
         return f"<line of equilibria at {show(self.parameters)}: {self._verdict()}>"
 
-    def _repr_html_(self) -> str:
+    def _tables(self) -> list[Table]:
         rows = [[*(x[i] for x in self.state.values()), "stable" if self.stable[i] else "unstable"] for i in (0, -1)]
-        return html_table([*self.state, "end"], rows, f"At {show(self.parameters)}: {self._verdict()}.")
+        return [Table([*self.state, "end"], rows, f"At {show(self.parameters)}: {self._verdict()}.")]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Zip:
+class Zip(Result):
     """How the stability of a line of equilibria changes with a parameter.
 
     Attributes
@@ -102,8 +102,8 @@ class Zip:
     def __repr__(self) -> str:
         return "\n".join([self._verdict(), *point_lines(self.points), *self.notes])
 
-    def _repr_html_(self) -> str:
-        return points_table(self.points) + html_table([], [], " ".join([self._verdict(), *self.notes]))
+    def _tables(self) -> list[Table]:
+        return [points_table(self.points), Table([], [], " ".join([self._verdict(), *self.notes]))]
 
 
 @dataclass

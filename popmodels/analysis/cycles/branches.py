@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from popmodels.analysis.cycles import floquet
-from popmodels.analysis.cycles.starts import Start, Survey
 from popmodels.analysis.cycles.orbit import MOST_VARIABLES, Orbit
+from popmodels.analysis.cycles.starts import Start, Survey
 from popmodels.analysis.tracing.point import Point
-from popmodels.model.display import html_table, show
+from popmodels.model.display import Result, Table, show
 from popmodels.model.model import Model
 
 FIRST_STEP, LONGEST_STEP, SHORTEST_STEP = 4e-3, 0.7, 1e-8
@@ -24,7 +24,7 @@ FAMILY = "degenerate: a second multiplier stays at 1, so the cycles form a neutr
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CycleBranch:
+class CycleBranch(Result):
     """A branch of periodic orbits, one row for each orbit.
 
     Attributes
@@ -53,9 +53,9 @@ class CycleBranch:
     def __repr__(self) -> str:
         return f"<cycles from {self.start} at {show(self.parameter[0])} to {self.end} at {show(self.parameter[-1])}>"
 
-    def _repr_html_(self) -> str:
+    def _tables(self) -> list[Table]:
         rows = [(self.start, self.parameter[0], self.period[0]), (self.end, self.parameter[-1], self.period[-1])]
-        return html_table(["end", "parameter", "period"], rows)
+        return [Table(["end", "parameter", "period"], rows)]
 
 
 def follow_cycles(

@@ -5,20 +5,20 @@ import functools
 import numpy as np
 
 from popmodels.analysis.cycles.collocation import DEGREE, RADAU, solve_stages
-from popmodels.model.functions import choose
 from popmodels.compile.jit import jit
-from popmodels.model.system import System
+from popmodels.compile.system import CompiledSystem
+from popmodels.model.functions import choose
 
 REACH = 2.0  # a step may span this many e-foldings or radians; the error is then 1e-8 of the fastest rate
 JUMP = "the rates jump, so that their derivatives do not tell how perturbations grow"
 
 
 @functools.cache
-def switches(system: System) -> bool:
-    return any(rate.has(choose) for rate in system._written)
+def switches(system: CompiledSystem) -> bool:
+    return any(rate.has(choose) for rate in system.symbolic.blocks.written)
 
 
-def jumps(system: System, p: np.ndarray, x: np.ndarray) -> bool:
+def jumps(system: CompiledSystem, p: np.ndarray, x: np.ndarray) -> bool:
     """Whether the rates are discontinuous on the path through the states ``x``. A kink is no jump."""
     if not switches(system):
         return False

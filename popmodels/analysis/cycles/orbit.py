@@ -14,7 +14,8 @@ import numpy as np
 from popmodels.analysis.cycles import collocation as core
 from popmodels.analysis.cycles import floquet
 from popmodels.analysis.cycles.collocation import DEGREE, NODES
-from popmodels.model.system import TINY, System
+from popmodels.compile.system import CompiledSystem
+from popmodels.model.system import TINY
 
 TOLERANCE = 4e-6  # for an interval's highest Legendre coefficient; the period's error is near its square
 FEWEST, MOST = 8, 1500  # intervals
@@ -29,7 +30,7 @@ class Chart:
     A variable whose unit is given as zero stays at zero with others, like one stage of an absent species.
     """
 
-    system: System
+    system: CompiledSystem
     p: np.ndarray
     present: np.ndarray
     units: np.ndarray
@@ -70,7 +71,7 @@ class Chart:
         return f.reshape(u.shape), f_u.reshape(*u.shape, -1), f_p.reshape(u.shape)
 
 
-def kept_positive(system: System, p: np.ndarray, x: np.ndarray) -> np.ndarray:
+def kept_positive(system: CompiledSystem, p: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The densities whose rate is not negative at zero, as far as states scattered about ``x`` show."""
     kept = system.invariant.copy()
     states = x * np.exp(np.random.default_rng(0).uniform(-8, 4, (64, system.n)))

@@ -9,7 +9,8 @@ import numpy as np
 from popmodels.analysis.cycles.collocation import NODES
 from popmodels.analysis.cycles.orbit import FEWEST, Chart, Orbit, by_modulus, kept_positive, pack
 from popmodels.analysis.tracing.point import Point
-from popmodels.model.model import Model
+from popmodels.compile.system import compiled_system
+from popmodels.model.model import Model, parameter_index, parameter_vector
 from popmodels.model.system import TINY
 
 SIZES = 2.0 ** np.arange(-80, 81)  # tried in turn, so that nothing depends on the units
@@ -42,14 +43,22 @@ class Survey:
     """The starts and the points that the branches of one diagram share."""
 
     def __init__(self, model: Model, name: str, lo: float, hi: float) -> None:
-        self.model, self.name, self.lo, self.hi, self.index = model, name, lo, hi, model._index(name)
+        self.model, self.name, self.lo, self.hi, self.index = model, name, lo, hi, parameter_index(model, name)
         self.starts: list[Start] = []
         self.points: list[Point] = []
 
     def add_hopf(self, point: Point) -> None:
         value, x = point.parameters[self.name], np.array([point.state[v] for v in self.model.variables], dtype=float)
         span = max((self.hi - self.lo) / 8, 1e-5 * abs(value))
-        chart = Chart(self.model._system, np.array(self.model._p), np.arange(len(x)), x, x > 0, self.index, span)
+        chart = Chart(
+            compiled_system(self.model),
+            np.array(parameter_vector(self.model)),
+            np.arange(len(x)),
+            x,
+            x > 0,
+            self.index,
+            span,
+        )
         chart.p[self.index] = value
         orbit, eigenvalues = at_hopf(chart, x, value, point.omega or np.nan)
         exponents = eigenvalues * orbit.period

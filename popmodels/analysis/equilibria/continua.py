@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popmodels.analysis.equilibria.search import HUGE, ROUNDING, Newton
-from popmodels.model.display import html_table, show
+from popmodels.model.display import Result, Table, show
 
 NUDGE = 1e-3
 SINGULAR = 1e-6  # a root whose relative slopes are all larger is isolated without further test
@@ -13,7 +13,7 @@ POINTS = 101
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Continuum:
+class Continuum(Result):
     """A line (``dimension`` 1) or a surface of equilibria, on which the variables in ``present`` are not zero.
 
     ``points`` has a state in each row and a column for each of ``variables``. On a line they run evenly from end to
@@ -37,8 +37,8 @@ class Continuum:
     def __repr__(self) -> str:
         return f"<{self}>"
 
-    def _repr_html_(self) -> str:
-        return html_table(self.variables, self.points[:: max(1, len(self.points) // 4)], f"Points of a {self}.")
+    def _tables(self) -> list[Table]:
+        return [Table(self.variables, self.points[:: max(1, len(self.points) // 4)], f"Points of a {self}.")]
 
 
 def _move(newton: Newton, guess: np.ndarray, held: list[int]) -> tuple[np.ndarray, float]:

@@ -15,7 +15,8 @@ import flint
 import numpy as np
 import sympy
 
-from popmodels.model.model import Model
+from popmodels.compile.system import compiled_system
+from popmodels.model.model import Model, parameter_vector
 
 MAX_VARIABLES = 12
 MAX_DEGREE = 600
@@ -70,7 +71,7 @@ class Elimination:
     """The exact solution of one model. ``families`` collects the faces that may hold continua."""
 
     def __init__(self, model: Model) -> None:
-        self.system = system = model._system
+        self.system = system = compiled_system(model)
         if system.large or system.n > MAX_VARIABLES:
             raise OutOfReach(f"there are more than {MAX_VARIABLES} variables")
         self.ring = flint.fmpq_mpoly_ctx.get(("x", system.n + 1), "degrevlex")  # the spare is for _eliminate
@@ -78,16 +79,16 @@ class Elimination:
         self.one = self.ring.constant(1)
         self.signed = [int(i) for i in np.flatnonzero(~system.density)]
         self.density = [*system.density, False]
-        self.values = dict(zip(system.p, model._p.tolist(), strict=True))
-        self.ratios = {x: (gen, self.one) for x, gen in zip(system.x, self.gens, strict=False)}
+        self.values = dict(zip(system.symbolic.p, parameter_vector(model).tolist(), strict=True))
+        self.ratios = {x: (gen, self.one) for x, gen in zip(system.symbolic.x, self.gens, strict=False)}
         self.families: set[tuple[int, ...]] = set()
         self.work = 0
 
     def roots(self, absent: int | None = None) -> np.ndarray:
         """Every root that is isolated on its face and has no negative density; or only those without one species."""
-        rates = list(self.system.written)
+        rates = list(self.system.symbolic.written)
         if absent is not None:
-            x = self.system.x[absent]
+            x = self.system.symbolic.x[absent]
             rates = [x if i == absent else rate.subs(x, 0) for i, rate in enumerate(rates)]
         field = [self._ratio(rate) for rate in rates]
         try:

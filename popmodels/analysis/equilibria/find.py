@@ -8,7 +8,7 @@ import numpy as np
 from popmodels.analysis.equilibria.continua import Continuum, separate
 from popmodels.analysis.equilibria.exact_roots import Elimination, OutOfReach
 from popmodels.analysis.equilibria.search import EPS, MAX_FACES, ROUNDING, Newton
-from popmodels.model.display import html_table, show
+from popmodels.model.display import Result, Table, show
 from popmodels.model.model import Model, require_model
 from popmodels.model.system import TINY
 
@@ -17,7 +17,7 @@ SHOWN = 8  # variables or eigenvalues in a table's row
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Equilibrium:
+class Equilibrium(Result):
     """A steady state.
 
     Attributes
@@ -52,11 +52,11 @@ class Equilibrium:
         where = f"with {self._cells()[0]} present" if len(self.state) > SHOWN else f"at {show(self.state)}"
         return f"<{self.stability} {where}>"
 
-    def _repr_html_(self) -> str:
-        return _table([self], self.note)
+    def _tables(self) -> list[Table]:
+        return [_table([self], self.note)]
 
 
-class Equilibria(tuple[Equilibrium, ...]):
+class Equilibria(Result, tuple[Equilibrium, ...]):
     """The isolated equilibria, those with fewest species first.
 
     Attributes
@@ -85,17 +85,17 @@ class Equilibria(tuple[Equilibrium, ...]):
         )
         return "\n  ".join([head, *map(repr, self), *map(repr, self.continua)])
 
-    def _repr_html_(self) -> str:
+    def _tables(self) -> list[Table]:
         notes = [f"There is a {continuum}." for continuum in self.continua]
         notes += [f"The field has no derivative at {show(e.state)}." for e in self if e.note]
         whole = "There is no other isolated equilibrium." if self else "There is no isolated equilibrium."
-        return _table(self, " ".join([*notes, self.note or whole]))
+        return [_table(self, " ".join([*notes, self.note or whole]))]
 
 
-def _table(found: Iterable[Equilibrium], note: str) -> str:
+def _table(found: Iterable[Equilibrium], note: str) -> Table:
     names = next((list(e.state) for e in found), [])
     header = [*(names if len(names) <= SHOWN else ["present"]), "stability", "eigenvalues"]
-    return html_table(header, [e._cells() for e in found], note)
+    return Table(header, [e._cells() for e in found], note)
 
 
 def equilibria(model: Model) -> Equilibria:

@@ -8,7 +8,8 @@ import numpy as np
 import sympy
 
 from popmodels.compile.jit import call, inner, jit
-from popmodels.model.model import Model
+from popmodels.compile.system import compiled_system
+from popmodels.model.model import Model, parameter_vector
 from popmodels.model.system import TINY
 
 EPS = float(np.finfo(float).eps)
@@ -28,7 +29,7 @@ def _size(e: Any) -> Any:
 
 @cache
 def _size_kernel(system: Any) -> Any:
-    return system.growth if system.large else system.kernel([_size(g) for g in system.g])
+    return system.growth if system.large else system.kernel([_size(g) for g in system.symbolic.g])
 
 
 @inner
@@ -137,8 +138,8 @@ class Newton:
     """One model's equations: per-capita rates for species that are present, and plain rates for other variables."""
 
     def __init__(self, model: Model) -> None:
-        self.system = system = model._system
-        self.p, self.n = np.array(model._p), system.n
+        self.system = system = compiled_system(model)
+        self.p, self.n = np.array(parameter_vector(model)), system.n
         self.invariant, self.density = np.array(system.invariant), np.array(system.density)
         self.typical = np.array([abs(model.initial.get(name, 1.0)) or 1.0 for name in model.variables])
         self._kernels = system.growth.address, system.jacobian.address, _size_kernel(system).address

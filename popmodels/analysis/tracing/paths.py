@@ -9,10 +9,11 @@ import numpy as np
 
 from popmodels.analysis.tracing import tracer
 from popmodels.analysis.tracing.point import Point
-from popmodels.model.errors import ModelError, interval
 from popmodels.compile.kernels import Kernel
-from popmodels.model.model import Model, require_model
-from popmodels.model.system import TINY, System, derivative
+from popmodels.compile.system import CompiledSystem, compiled_system
+from popmodels.model.errors import ModelError, interval
+from popmodels.model.model import Model, parameter_index, parameter_vector, require_model
+from popmodels.model.system import TINY, derivative
 
 FAR = 1e6  # a variable this many times the largest that was sampled is taken to be unbounded
 FINEST = 1e-8  # the spacing to which a path is refined round a zero
@@ -24,18 +25,18 @@ Tests = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 def checked_range(model: Model, name: str, span: Any) -> tuple[float, float]:
     """The range of a parameter that is to be varied, or an error that says what is wrong with either."""
-    index, system = require_model(model)._index(name), model._system
+    index, system = parameter_index(require_model(model), name), compiled_system(model)
     lo, hi = interval(span, f"range of {name}")
-    if not any(rate.has(system.p[index]) for rate in system.g):
+    if not any(rate.has(system.symbolic.p[index]) for rate in system.symbolic.g):
         raise ModelError(f"Parameter {name} does not appear in the equations, so varying it changes nothing.")
     return lo, hi
 
 
 @functools.cache
-def _rates(system: System, parameters: tuple[int, ...]) -> Kernel:
+def _rates(system: CompiledSystem, parameters: tuple[int, ...]) -> Kernel:
     """Each ``g`` and its derivatives by the variables and ``parameters``. This one kernel serves every face."""
-    by = [*system.x, *(system.p[i] for i in parameters)]
-    return system.kernel([[g, *(derivative(g, symbol) for symbol in by)] for g in system.g])
+    by = [*system.symbolic.x, *(system.symbolic.p[i] for i in parameters)]
+    return system.kernel([[g, *(derivative(g, symbol) for symbol in by)] for g in system.symbolic.g])
 
 
 class Space:
@@ -45,8 +46,13 @@ class Space:
     """
 
     def __init__(self, model: Model, ranges: Mapping[str, tuple[float, float]], states: np.ndarray) -> None:
-        self.model, self.system, self.ranges, self.n = model, model._system, dict(ranges), model._system.n
-        indices = tuple(model._index(name) for name in ranges)
+        self.model, self.system, self.ranges, self.n = (
+            model,
+            compiled_system(model),
+            dict(ranges),
+            compiled_system(model).n,
+        )
+        indices = tuple(parameter_index(model, name) for name in ranges)
         self.kernel = _rates(self.system, indices)
         self.positions = np.array([*range(self.n), *(self.n + i for i in indices)])
         self.lo, self.hi = np.array(list(ranges.values())).T
@@ -78,8 +84,8 @@ class Space:
 
     def arguments(self, v: np.ndarray) -> np.ndarray:
         """For each row of ``v``, the state followed by all of the model's parameters."""
-        z = np.empty((len(v), self.n + len(self.model._p)))
-        z[:, self.n :] = self.model._p
+        z = np.empty((len(v), self.n + len(parameter_vector(self.model))))
+        z[:, self.n :] = parameter_vector(self.model)
         z[:, self.positions] = self.unit * np.sinh(v)
         z[:, : self.n] = np.maximum(z[:, : self.n], np.where(self.system.density, TINY, -np.inf))
         return z
@@ -192,7 +198,13 @@ class Problem:
         self.fixed = np.append(TINY / space.unit[: space.n], fixed[space.n :])
         columns = np.array(minors, dtype=np.int64, ndmin=2)[: len(minors)]
         self.equations = tracer.Equations(
-            *(space.kernel.address, space.n, space.kernel.shape[1], system.margin.address, len(system.margins)),
+            *(
+                space.kernel.address,
+                space.n,
+                space.kernel.shape[1],
+                system.margin.address,
+                len(system.symbolic.margins),
+            ),
             *(space.arguments(self.fixed[None])[0], space.positions[free], free + 1),
             np.array([i for i in np.flatnonzero(face) if i != redundant], dtype=np.int64),
             *(system.invariant, space.unit[free], space.lower[free], space.upper[free], space.stride[free]),

@@ -8,6 +8,8 @@ import pytest
 
 import popmodels as pm
 from popmodels.analysis.equilibria import exact_roots
+from popmodels.compile.system import compiled_system
+from popmodels.model.model import parameter_vector
 
 GOMEZ = pm.Model(
     {"N1": "r1*N1*(1 - N1/(k1 - eta1*N2)) - p*N1*N2", "N2": "r2*N2*(1 - N2/(k2 - eta2*N1)) + epsilon*p*N1*N2"},
@@ -264,7 +266,7 @@ def test_lines_are_traced_from_end_to_end(rate, options, ends):
     for line, expected in zip(found.continua, ends, strict=True):
         np.testing.assert_allclose([list(end.values()) for end in line.ends], expected, rtol=1e-8)
         assert len(line.points) == 101
-        residual = model._system.kernel([model.expression(rate)])(line.points, model._p)
+        residual = compiled_system(model).kernel([model.expression(rate)])(line.points, parameter_vector(model))
         np.testing.assert_allclose(residual, 0, atol=1e-12)
 
 

@@ -1,0 +1,86 @@
+"""A model's equations as machine code: what every numerical tool works with."""
+
+import functools
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from popmodels.compile.kernels import Kernel
+from popmodels.compile.loops import loop_kernel
+from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
+from popmodels.model.matrix import MatrixSystem
+from popmodels.model.model import Model, system_of
+from popmodels.model.system import Expressions, System, derivative
+
+
+class CompiledSystem:
+    """The kernels of a `System`, each compiled on first use and shared by all models that differ only in values.
+
+    Attributes
+    ----------
+    symbolic
+        The system itself, with its symbols and expressions.
+    n, density, invariant, strict, large
+        As in that system.
+    coordinates
+        Those of the solvers: logarithms where ``invariant``, and the values elsewhere.
+    """
+
+    def __init__(self, symbolic: System) -> None:
+        self.symbolic, self.n, self.large = symbolic, symbolic.n, symbolic.large
+        self.density, self.invariant, self.strict = symbolic.density, symbolic.invariant, symbolic.strict
+        self.coordinates = Coordinates(np.where(self.invariant, LOGARITHM, PLAIN))
+
+    def kernel(self, expressions: Any) -> Kernel:
+        """Compile a nested list of expressions in the system's ``x`` and ``p``."""
+        return Kernel.from_expressions(expressions, self.symbolic.x, self.symbolic.p)
+
+    def _rates(self, rates: Expressions) -> Kernel:
+        if isinstance(self.symbolic, MatrixSystem):
+            return loop_kernel(self.symbolic, rates, differentiate=False)
+        return self.kernel(rates)
+
+    @cached_property
+    def field(self) -> Kernel:
+        """The rates ``f``."""
+        return self._rates(self.symbolic.blocks.f)
+
+    @cached_property
+    def growth(self) -> Kernel:
+        """The rates ``g``, which are per capita where ``invariant``."""
+        return self._rates(self.symbolic.blocks.g)
+
+    @cached_property
+    def jacobian(self) -> Kernel:
+        """The matrix of ``df[i]/dx[j]``."""
+        if isinstance(self.symbolic, MatrixSystem):
+            return loop_kernel(self.symbolic, self.symbolic.blocks.f, differentiate=True)
+        return self.kernel([[derivative(f, x) for x in self.symbolic.x] for f in self.symbolic.f])
+
+    @cached_property
+    def margin(self) -> Kernel:
+        """The domain's margins, which are positive inside it."""
+        margins = self.symbolic.margins
+        return self.kernel(margins) if margins else Kernel.from_expressions([], (), ())
+
+    def inside(self, x: np.ndarray, p: np.ndarray, rounding: float = 0.0) -> np.ndarray:
+        """Whether each state lies in the declared domain. The edge belongs to it for ``<=``, and not for ``<``.
+
+        A state counts as on the edge if a relative error of ``rounding`` in its variables could put it there.
+        """
+        if not len(self.strict):
+            return np.ones(np.shape(x)[:-1], bool)
+        margins = self.margin(x, p)
+        noise = np.zeros_like(margins)
+        for one in np.eye(self.n) if rounding else ():
+            noise += np.fmax(abs(self.margin(x * (1 + rounding * one), p) - margins), 0)
+        return np.asarray(np.where(self.strict, margins > noise, margins >= -noise).all(axis=-1))
+
+
+_compile = functools.cache(CompiledSystem)
+
+
+def compiled_system(model: Model) -> CompiledSystem:
+    """The machine code of a model's equations."""
+    return _compile(system_of(model))
