@@ -7,7 +7,7 @@ import numpy as np
 
 from popmodels.analysis.equilibria.continua import Continuum, separate
 from popmodels.analysis.equilibria.exact_roots import Elimination, OutOfReach
-from popmodels.analysis.equilibria.search import EPS, MAX_FACES, ROUNDING, Newton
+from popmodels.analysis.equilibria.search import EPS, MAX_FACES, ROUNDING, RootFinder
 from popmodels.model.display import Result, Table, show
 from popmodels.model.model import Model, require_model
 from popmodels.model.system import TINY
@@ -28,15 +28,18 @@ class Equilibrium(Result):
         Of the Jacobian, by falling real part. A real part that rounding could account for is given as zero.
     stability : str
         ``stable``, ``saddle``, ``unstable``, or ``non-hyperbolic`` where linearisation does not decide.
+    smooth : bool
+        False if the field has no derivative here; ``eigenvalues`` then come from its slopes along the axes, and may be
+        infinite.
     note : str
-        Says so if the field has no derivative here; ``eigenvalues`` then come from its slopes along the axes, and
-        may be infinite.
+        Says so in words.
     """
 
     state: dict[str, float]
     eigenvalues: np.ndarray
     stability: str
     note: str = ""
+    smooth: bool = True
 
     @property
     def present(self) -> tuple[str, ...]:
@@ -87,7 +90,7 @@ class Equilibria(Result, tuple[Equilibrium, ...]):
 
     def _tables(self) -> list[Table]:
         notes = [f"There is a {continuum}." for continuum in self.continua]
-        notes += [f"The field has no derivative at {show(e.state)}." for e in self if e.note]
+        notes += [f"The field has no derivative at {show(e.state)}." for e in self if not e.smooth]
         whole = "There is no other isolated equilibrium." if self else "There is no isolated equilibrium."
         return [_table(self, " ".join([*notes, self.note or whole]))]
 
@@ -122,21 +125,21 @@ def equilibria(model: Model) -> Equilibria:
       <stable at x = 4>
     """
     require_model(model)
-    newton, names = Newton(model), model.variables
+    finder, names = RootFinder(model), model.variables
     with np.errstate(all="ignore"):
         try:
             algebra = Elimination(model)
-            exact = newton.feasible(algebra.roots())
+            exact = finder.feasible(algebra.roots())
         except OutOfReach as reason:
-            roots, continua = separate(newton, newton.search(), names)
-            found = [_classify(newton, x, names, exact=False) for x in _merged(newton, roots)]
-            where = "" if 2**newton.n <= MAX_FACES else " of a few faces"
+            roots, continua = separate(finder, finder.search(), names)
+            found = [_classify(finder, x, names, exact=False) for x in _merged(finder, roots)]
+            where = "" if 2**finder.n <= MAX_FACES else " of a few faces"
             return Equilibria(found, continua, f"There may be others: {reason}, so this is a numerical search{where}.")
-        roots, continua = separate(newton, exact, names)
-        found = [_classify(newton, x, names, exact=True) for x in _ordered(roots)]
+        roots, continua = separate(finder, exact, names)
+        found = [_classify(finder, x, names, exact=True) for x in _ordered(roots)]
         # Parameters that are equal only to rounding make a line that exact algebra cannot see, but its ends show it.
         if algebra.families or any(not e.eigenvalues.all() for e in found):
-            continua = separate(newton, np.vstack([exact, newton.search()]), names)[1]
+            continua = separate(finder, np.vstack([exact, finder.search()]), names)[1]
     unseen = [face for face in algebra.families if not any({names[i] for i in face} <= {*c.present} for c in continua)]
     return Equilibria(found, continua, "There may be a continuum that the search did not find." if unseen else "")
 
@@ -145,30 +148,30 @@ def _ordered(roots: np.ndarray) -> list[np.ndarray]:
     return sorted(roots, key=lambda x: (np.count_nonzero(x), (x == 0).tolist(), [float(f"{v:.11e}") for v in x]))
 
 
-def _merged(newton: Newton, roots: np.ndarray) -> list[np.ndarray]:
+def _merged(finder: RootFinder, roots: np.ndarray) -> list[np.ndarray]:
     """The roots in order, without repeats: two are one if the field between them is only rounding error."""
-    kept = np.empty((0, newton.n))
-    for x in sorted(roots, key=lambda x: (np.count_nonzero(x), newton.misfit(x)[0])):
+    kept = np.empty((0, finder.n))
+    for x in sorted(roots, key=lambda x: (np.count_nonzero(x), finder.misfit(x)[0])):
         others = kept[~kept[:, x == 0].any(axis=1)]
-        between = [newton.misfit(x + share * (others - x)) for share in (0.4142, 0.7321)]
+        between = [finder.misfit(x + share * (others - x)) for share in (0.4142, 0.7321)]
         close = (np.abs(others - x) <= 1e-10 * np.abs(x)).all(axis=1)
-        if not (close | (np.maximum(*between) <= newton.misfit(x) + newton.misfit(others) + 2 * EPS)).any():
+        if not (close | (np.maximum(*between) <= finder.misfit(x) + finder.misfit(others) + 2 * EPS)).any():
             kept = np.vstack([kept, x])
     return _ordered(kept)
 
 
-def _jacobian(newton: Newton, x: np.ndarray) -> tuple[np.ndarray, bool]:
+def _jacobian(finder: RootFinder, x: np.ndarray) -> tuple[np.ndarray, bool]:
     """The Jacobian, and whether it tells the stability. Where its formula fails, take limits along the axes.
 
     These count only if the limit from inside agrees. A per-capita rate may still be infinite, as in Gompertz growth.
     """
-    kernel, own = newton.system.jacobian, np.diag(newton.invariant & (x == 0))
-    matrix = kernel(x, newton.p)
+    kernel, own = finder.system.jacobian, np.diag(finder.invariant & (x == 0))
+    matrix = kernel(x, finder.p)
     if np.isfinite(matrix).all():
         return matrix, True
-    inside, further = (kernel(np.where(x == 0, small, x), newton.p) for small in (TINY, TINY**0.5))
+    inside, further = (kernel(np.where(x == 0, small, x), finder.p) for small in (TINY, TINY**0.5))
     for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0)):
-        column = kernel(np.where((x == 0) & (np.arange(newton.n) == j), TINY, x), newton.p)[:, j]
+        column = kernel(np.where((x == 0) & (np.arange(finder.n) == j), TINY, x), finder.p)[:, j]
         matrix[:, j] = np.where(np.isfinite(column), column, inside[:, j])
     infinite = np.abs(inside) > 1.5 * np.abs(further) + 1e-30
     agrees = np.where(infinite, own & (matrix * inside > 0), np.isclose(matrix, inside, 1e-9, 1e-30))
@@ -176,17 +179,17 @@ def _jacobian(newton: Newton, x: np.ndarray) -> tuple[np.ndarray, bool]:
     return np.nan_to_num(matrix, posinf=INFINITE, neginf=-INFINITE), bool(agrees.all())
 
 
-def _classify(newton: Newton, x: np.ndarray, names: tuple[str, ...], exact: bool) -> Equilibrium:
+def _classify(finder: RootFinder, x: np.ndarray, names: tuple[str, ...], exact: bool) -> Equilibrium:
     """Stability from the eigenvalues, trusting a sign only if it outlasts the errors in the root and in the rates."""
     error = ROUNDING * np.abs(x)
     if not exact and x.any():
-        _, singular, directions = np.linalg.svd(newton.slopes(x[None])[0], full_matrices=False)
+        _, singular, directions = np.linalg.svd(finder.slopes(x[None])[0], full_matrices=False)
         error += np.abs(x) * directions[-1] * 2 * EPS / max(singular[-1], 1e-12)
-    (matrix, smooth), (above, _), (below, _) = (_jacobian(newton, y) for y in (x, x + error, x - error))
+    (matrix, smooth), (above, _), (below, _) = (_jacobian(finder, y) for y in (x, x + error, x - error))
     # Each variable's own pace sets its tolerance, so a slow species beside a fast one is still classified.
-    pace = np.sqrt(np.abs(matrix * matrix.T)).sum(axis=1) + np.where(newton.invariant, newton.terms(x), 0)
+    pace = np.sqrt(np.abs(matrix * matrix.T)).sum(axis=1) + np.where(finder.invariant, finder.terms(x), 0)
     shift = np.diag(ROUNDING * np.nan_to_num(pace, posinf=0))
-    trials = [matrix, above + shift, below - shift] + ([above - shift, below + shift] if newton.n <= 50 else [])
+    trials = [matrix, above + shift, below - shift] + ([above - shift, below + shift] if finder.n <= 50 else [])
     order = np.argsort(-pace)  # fastest first, which keeps the small eigenvalues accurate
     spectra = -np.sort(-np.linalg.eigvals(np.array(trials)[:, order][:, :, order]).astype(complex))
     values = spectra[0]
@@ -194,7 +197,7 @@ def _classify(newton: Newton, x: np.ndarray, names: tuple[str, ...], exact: bool
     infinite = np.abs(values) > INFINITE**0.4
     values[infinite] = np.copysign(np.inf, values.real[infinite])
     state = dict(zip(names, (x + 0.0).tolist(), strict=True))
-    note = "" if smooth and not infinite.any() else "The field has no derivative here."
+    finite = smooth and not infinite.any()
     signs = set(np.sign(values.real)) if smooth else {0}
     kind = "non-hyperbolic" if 0 in signs else "saddle" if len(signs) > 1 else "stable" if -1 in signs else "unstable"
-    return Equilibrium(state, values, kind, note)
+    return Equilibrium(state, values, kind, "" if finite else "The field has no derivative here.", finite)

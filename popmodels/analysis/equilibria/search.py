@@ -134,7 +134,7 @@ def _newton(kernels: Any, invariant: Any, density: Any, p: Any, xs: Any, free: A
         misfit[k] = best
 
 
-class Newton:
+class RootFinder:
     """One model's equations: per-capita rates for species that are present, and plain rates for other variables."""
 
     def __init__(self, model: Model) -> None:
@@ -250,6 +250,9 @@ class Newton:
                     break
                 faces.append(face & (np.abs(x) > 1e-15 * start))
         return self.feasible(_distinct(np.reshape(roots, (-1, self.n))))
+
+
+Newton = RootFinder  # the name that attractors/residents.py imports
 
 
 def _distinct(xs: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from popmodels.analysis.tracing import tracer
 from popmodels.analysis.tracing.point import Point
 from popmodels.compile.kernels import Kernel
 from popmodels.compile.system import CompiledSystem, compiled_system
+from popmodels.model.coordinates import ASINH, Coordinates
 from popmodels.model.errors import ModelError, interval
 from popmodels.model.model import Model, parameter_index, parameter_vector, require_model
 from popmodels.model.system import TINY, derivative
@@ -65,6 +66,7 @@ class Space:
             large.append(sizes[-1])
         ends = np.sort(np.abs([self.lo, self.hi]), axis=0)
         self.unit = np.append(small, np.where(self.lo * self.hi > 0, ends[0], 0.01 * ends[1]))
+        self.coordinates = Coordinates(np.full(len(self.unit), ASINH), self.unit)
         self.largest = np.array(large)
         self.lower = self.encode(np.append(np.where(self.system.density, TINY, -FAR * self.largest), self.lo))
         self.upper = self.encode(np.append(FAR * self.largest, self.hi))
@@ -72,21 +74,25 @@ class Space:
 
     def encode(self, u: np.ndarray) -> np.ndarray:
         """Coordinates from values."""
-        return np.arcsinh(np.where(u == 0, TINY, u) / self.unit)
+        return self.coordinates.encode(np.where(u == 0, TINY, u))
 
     def decode(self, v: np.ndarray) -> np.ndarray:
         """Values from coordinates, with zeros and the ends of the ranges exact."""
-        u = self.unit * np.sinh(np.where(np.abs(v) < 1e-12, 0, np.clip(v, self.lower, self.upper)))
+        u = self.coordinates.decode(np.where(np.abs(v) < 1e-12, 0, np.clip(v, self.lower, self.upper)))
         near = 3e-10 * np.minimum(1.0, self.upper - self.lower)  # a path may stall that far from a singular end
         for ends, bound in ((self.lo, self.lower), (self.hi, self.upper)):
             u[..., self.n :] = np.where((np.abs(v - bound) < near)[..., self.n :], ends, u[..., self.n :])
         return u
 
+    def stretch(self, v: np.ndarray) -> np.ndarray:
+        """The change in each value that one unit of its coordinate stands for."""
+        return self.coordinates.stretch(v)
+
     def arguments(self, v: np.ndarray) -> np.ndarray:
         """For each row of ``v``, the state followed by all of the model's parameters."""
         z = np.empty((len(v), self.n + len(parameter_vector(self.model))))
         z[:, self.n :] = parameter_vector(self.model)
-        z[:, self.positions] = self.unit * np.sinh(v)
+        z[:, self.positions] = self.coordinates.decode(v)
         z[:, : self.n] = np.maximum(z[:, : self.n], np.where(self.system.density, TINY, -np.inf))
         return z
 
@@ -97,7 +103,7 @@ class Space:
 
     def linearise(self, v: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Jacobian within a face, the absent species' growth rates, and the size of the terms behind each row."""
-        rates, scale = self.evaluate(self.kernel, v), self.unit * np.cosh(v)
+        rates, scale = self.evaluate(self.kernel, v), self.stretch(v)
         weight = np.where(self.system.invariant & face, scale[:, : self.n] * np.tanh(v[:, : self.n]), 1.0)
         slopes = weight[:, :, None] * rates[:, :, 1:]
         moving = np.append(face, np.ones(len(self.ranges), dtype=bool))

@@ -222,6 +222,7 @@ def test_an_origin_where_the_jacobian_formula_fails(equations, stability, eigenv
     origin = pm.equilibria(pm.Model(equations))[0]
     assert (origin.present, origin.stability, not origin.note) == ((), stability, smooth)
     assert origin.eigenvalues.tolist() == pytest.approx(eigenvalues)
+    assert origin.smooth == (not origin.note)
 
 
 def test_the_zip_model_has_one_line():
