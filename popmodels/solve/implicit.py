@@ -34,7 +34,7 @@ _SMALL = 16  # up to this many variables, a new Jacobian for every step costs le
 STALE = 30  # the age, in steps, at which a Jacobian is replaced
 _LOOSER = 100.0  # the estimate is of order 6, and far above the error at the end of a step
 
-_NODES = (Legendre.basis(_STAGES, [0, 1]) - Legendre.basis(_STAGES - 1, [0, 1])).roots()
+_NODES = (Legendre.basis(_STAGES, [0, 1]) - Legendre.basis(_STAGES - 1, [0, 1])).roots().real.copy()
 _NODES[-1] = 1.0
 _PROBE = (_NODES[2] + _NODES[3]) / 2
 _BASIS = [Polynomial([0, 1]) ** (k // 2 + 1) * Polynomial([1, -1]) ** ((k + 1) // 2) for k in range(_STAGES)]
