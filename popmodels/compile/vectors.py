@@ -15,11 +15,17 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from llvmlite import binding, ir
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numpy.polynomial import Chebyshev, Polynomial
 
 LANES = 16  # several registers' worth, so that the processor always has independent work
 _DOUBLE = ir.DoubleType()
 _FLOATS, _BITS = ir.VectorType(_DOUBLE, LANES), ir.VectorType(ir.IntType(64), LANES)
+
+
+class MissingFunctionError(Exception):
+    """An expression has a function that is not in `FUNCTIONS`."""
 
 
 class Vector:
@@ -82,9 +88,10 @@ def _splat(number: float) -> ir.Value:
 class Function:
     """A function under construction. It works on one array of floats, which has a column for each lane."""
 
-    def __init__(self, module: ir.Module, name: str) -> None:
+    def __init__(self, program: Program, name: str) -> None:
         # Three pointers make it callable like any kernel; only the first is the work array.
-        self.function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_FLOATS.as_pointer()] * 3), name)
+        signature = ir.FunctionType(ir.VoidType(), [_FLOATS.as_pointer()] * 3)
+        self.program, self.function = program, ir.Function(program.module, signature, name)
         self.builder = ir.IRBuilder(self.function.append_basic_block())
         self.builder.position_before(self.builder.ret_void())
 
@@ -105,16 +112,22 @@ class Function:
         self.builder.call(other.function, [self._row(0), self._row(row), self._row(0)])
 
 
-def machine_code(module: ir.Module) -> binding.ExecutionEngine:
-    """Compile for this processor. The code lives as long as the engine that is returned."""
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        cpu=binding.get_host_cpu_name(), features=binding.get_host_cpu_features().flatten(), jit=True
-    )
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
-    engine.finalize_object()
-    return engine
+class Program:
+    """Functions that may call one another and are compiled together. Their code lives as long as this object."""
+
+    def __init__(self) -> None:
+        self.module = ir.Module()
+
+    @global_compiler_lock
+    def compile(self, *names: str) -> list[int]:
+        """Make machine code, and return the addresses of the functions with these names."""
+        # The processor as numba sees it: that heeds NUMBA_CPU_NAME and NUMBA_CPU_FEATURES, and does without the list
+        # of features where LLVM cannot read it, as on Apple Silicon.
+        triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
+        machine = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, jit=True)
+        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(str(self.module)), machine)
+        self._engine.finalize_object()
+        return [self._engine.get_function_address(name) for name in names]
 
 
 def larger(a: Any, b: Vector) -> Vector:
@@ -240,7 +253,7 @@ def evaluate(expression: sp.Basic, known: dict[sp.Basic, Vector], function: Func
                     return power(of(e.base) if root == 1 else of(e.base).apply("sqrt"), int(root * e.exp))
             return _exp(of(e.exp) * of(sp.log(e.base, evaluate=False)))
         if type(e).__name__ not in FUNCTIONS:
-            raise NotImplementedError(type(e).__name__)
+            raise MissingFunctionError(type(e).__name__)
         return FUNCTIONS[type(e).__name__](*map(of, e.args))
 
     return of(expression)

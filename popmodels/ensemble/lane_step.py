@@ -7,17 +7,27 @@ density is five multiplications instead of an exponential.
 
 import math
 import threading
+import warnings
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
 from typing import Any
 
 import sympy as sp
-from llvmlite import ir
 from scipy.integrate import DOP853
 
 from popmodels.compile.system import CompiledSystem
-from popmodels.compile.vectors import ONE_BITS, Function, Vector, evaluate, larger, machine_code, power, smaller
+from popmodels.compile.vectors import (
+    ONE_BITS,
+    Function,
+    MissingFunctionError,
+    Program,
+    Vector,
+    evaluate,
+    larger,
+    power,
+    smaller,
+)
 
 ROOT = 32
 _SAFETY = 0.8
@@ -69,13 +79,12 @@ class Stepper:
         self.slopes = [first + stage * len(self.outputs) for stage in range(DOP853.n_stages)]
         self.rows = self.slopes[-1] + len(self.outputs)
 
-        module = ir.Module()
-        rates = Function(module, "rates")
+        self._program = Program()
+        rates = Function(self._program, "rates")
         self._write_rates(rates)
-        self._write_prepare(Function(module, "prepare"))
-        self._write_step(Function(module, "step"), rates)
-        self._engine = machine_code(module)
-        self.prepare, self.step = map(self._engine.get_function_address, ("prepare", "step"))
+        self._write_prepare(Function(self._program, "prepare"))
+        self._write_step(Function(self._program, "step"), rates)
+        self.prepare, self.step = self._program.compile("prepare", "step")
 
     def _write_rates(self, f: Function) -> None:
         """The slopes, less the factor 1/ROOT, and the domain's margins, at the current stage."""
@@ -94,9 +103,7 @@ class Stepper:
             list(self.constants),
         )
         for first in range(0, len(constants), 12):
-            part = Function(
-                f.function.module, f"constants{first}"
-            )  # short functions compile far sooner than a long one
+            part = Function(f.program, f"constants{first}")  # short functions compile far sooner than a long one
             for k, constant in enumerate(constants[first : first + 12], first):
                 known = {symbol: part.load(rows[symbol]) for symbol in constant.free_symbols}
                 part.store(self.hoisted + k, evaluate(constant, known, part))
@@ -139,7 +146,7 @@ class Stepper:
         h = smaller(f.load(END) - f.load(TIME), wanted)
         f.store(STEP, h)
         for stage in range(1, DOP853.n_stages):
-            part = Function(f.function.module, f"stage{stage}")
+            part = Function(f.program, f"stage{stage}")
             for i in species:
                 part.store(self.stage + i, self._advance(part, i, DOP853.A[stage]))
             f.call(part, 0)
@@ -189,11 +196,23 @@ _compiling = threading.Lock()
 
 
 def stepper(system: CompiledSystem) -> Stepper | None:
-    """The system's step, or None if it is too large or has a function that the lanes lack."""
+    """The system's step, or None if its trajectories must be followed one at a time.
+
+    That is expected of a system that is too large or has a function that the lanes lack. Any other cause is a warning,
+    given once for the system.
+    """
     with _compiling:
         if system not in _steppers:
             try:
                 _steppers[system] = None if system.large or system.n > 40 else Stepper(system)
-            except NotImplementedError:
+            except MissingFunctionError:
                 _steppers[system] = None
+            except Exception as error:  # LLVM on an unfamiliar machine may fail in any way
+                _steppers[system] = None
+                warnings.warn(
+                    f"The vector step could not be built ({type(error).__name__}: {error}). Trajectories are followed "
+                    "one at a time instead, which is as accurate but tens of times slower.",
+                    RuntimeWarning,
+                    stacklevel=1,
+                )
         return _steppers[system]

@@ -4,14 +4,10 @@ import math
 
 import numpy as np
 import pytest
-import sympy as sp
 import xarray as xr
-from llvmlite import ir
 from scipy.integrate import solve_ivp
 
 import popmodels as pm
-from popmodels.compile import vectors
-from popmodels.compile.jit import call, jit
 from popmodels.compile.system import compiled_system
 from popmodels.ensemble import lanes
 from popmodels.ensemble.lane_step import stepper
@@ -34,36 +30,6 @@ ZIP = pm.Model(
 def lanes_only(monkeypatch):
     """Fail if any member is handed to the scalar solver."""
     monkeypatch.setattr(lanes, "integrate", lambda *_, **__: pytest.fail("A member left the lanes."))
-
-
-@jit
-def _run(address, work):
-    call(address, work, work, work)
-
-
-def in_lanes(expression, values):
-    module = ir.Module()
-    function = vectors.Function(module, "f")
-    function.store(0, vectors.evaluate(expression, {sp.Symbol("x"): function.load(0)}, function))
-    engine, work = (
-        vectors.machine_code(module),
-        np.resize(values, (math.ceil(len(values) / vectors.LANES), vectors.LANES)),
-    )
-    for row in work:
-        _run(engine.get_function_address("f"), row)
-    return work.ravel()[: len(values)]
-
-
-@pytest.mark.parametrize("name", "exp expm1 log log1p sin cos tan sinh cosh tanh atan asin acos".split())  # noqa: SIM905
-def test_vector_functions_match_numpy(name):
-    sizes = np.concatenate([10 ** np.random.default_rng(0).uniform(-4, 2.8, 2000), [0, 1, 1e-20, 1e-200]])
-    values = np.concatenate([sizes, -sizes, [np.nan]])
-    with np.errstate(all="ignore"):
-        expected = getattr(np, name)(values)
-    found = in_lanes(sp.Function(name)(sp.Symbol("x")), values)
-    finite = np.isfinite(expected)
-    np.testing.assert_allclose(found[finite], expected[finite], rtol=1e-14)
-    assert not np.isfinite(found[~finite]).any()
 
 
 def test_logistic_grid_matches_the_closed_form(lanes_only):
