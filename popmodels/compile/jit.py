@@ -47,7 +47,7 @@ def _ingredients(item: Any, seen: set[int]) -> Iterator[str]:
         yield from _ingredients(item.targetoptions, seen)
     item = getattr(item, "py_func", None) or getattr(item, "_defn", item)  # a jitted function, or an intrinsic
     if isinstance(item, FunctionType):
-        yield item.__name__
+        yield f"{item.__module__}.{item.__name__}"  # loading cached code imports its module, which an upgrade may move
         if id(item) not in seen and str(item.__module__).partition(".")[0] not in ("numba", "numpy", "llvmlite"):
             seen.add(id(item))
             codes = [item.__code__]
