@@ -6,6 +6,7 @@ An orbit is an array ``nodes[interval, node, variable]``. Node 0 starts its inte
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
+from popmodels.analysis.linear import COMPLETE, PARTIAL, eliminate
 from popmodels.compile.jit import call, jit
 from popmodels.model.system import TINY
 
@@ -24,7 +25,7 @@ def _tableau(points: np.ndarray) -> np.ndarray:
 NODES = np.append(0.0, (legendre.leggauss(DEGREE)[0] + 1) / 2)
 QUADRATURE = legendre.leggauss(DEGREE)[1] / 2
 GAUSS = _tableau(NODES[1:])
-RADAU_NODES = (legendre.legroots([0] * (DEGREE - 1) + [-1, 1]) + 1) / 2
+RADAU_NODES = (legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real + 1) / 2
 RADAU = _tableau(RADAU_NODES)
 TO_LEGENDRE: np.ndarray = np.linalg.inv(legendre.legvander(2 * NODES - 1, DEGREE))
 TO_POWERS = np.linalg.inv(polynomial.polyvander(2 * NODES - 1, DEGREE))  # of a coordinate that runs from -1 to 1
@@ -87,7 +88,6 @@ def solve_stages(tableau: np.ndarray, widths: np.ndarray, matrices: np.ndarray, 
     n, skip = matrices.shape[2], matrices.shape[1] - DEGREE
     size, extra = DEGREE * n, sides.shape[2]
     a = np.empty((size, size + extra))
-    last = np.uint64(size + extra)  # unsigned indices spare the test for wrap-around, so that the loops vectorise
     for j in range(len(widths)):
         for row in range(size):
             stage, i = divmod(row, n)
@@ -97,24 +97,10 @@ def solve_stages(tableau: np.ndarray, widths: np.ndarray, matrices: np.ndarray, 
             a[row, row] += 1
             for k in range(extra):
                 a[row, size + k] = sides[j, row, k]
-        for column in range(size):
-            pivot, first = column, np.uint64(column)
-            for row in range(column + 1, size):
-                if abs(a[row, column]) > abs(a[pivot, column]):
-                    pivot = row
-            inverse = 1 / a[pivot, column]
-            for c in range(first, last):
-                a[pivot, c], a[column, c] = a[column, c], a[pivot, c] * inverse
-            for row in range(column + 1, size):
-                factor = a[row, column]
-                for c in range(first, last):
-                    a[row, c] -= factor * a[column, c]
-        for row in range(size - 1, -1, -1):
+        regular = eliminate(a, size, PARTIAL, 0.0)[0] == size
+        for row in range(size):
             for k in range(extra):
-                total = a[row, size + k]
-                for c in range(np.uint64(row + 1), np.uint64(size)):
-                    total -= a[row, c] * sides[j, c, k]
-                sides[j, row, k] = total
+                sides[j, row, k] = a[row, size + k] if regular else np.nan
 
 
 @jit
@@ -183,43 +169,45 @@ def couple(
 
 @jit(fastmath={"contract"})
 def solve_cyclic(rows: np.ndarray) -> np.ndarray:
-    """Solve the rows of `couple` in place, by rotations: elimination is unstable along strongly repelling orbits."""
+    """Solve the rows of `couple`, which are overwritten, for ``v[side, interval]``; NaN if they are singular.
+
+    Intervals 1, 2, ... are condensed out in turn, which leaves equations for interval 0 alone. Pivoting is complete,
+    as in AUTO, because partial pivoting is unstable along strongly repelling orbits.
+    """
     count, d, width = rows.shape
-    a = np.zeros((2 * d, width))  # its third block of columns belongs to interval 0
+    v = np.zeros((2, count, d))
+    # Columns: interval j, the next, interval 0, the sides. The lower rows are what remains of the intervals before j.
+    a = np.zeros((2 * d, width))
     for i in range(d):
         for k in range(d):
-            a[i, k], a[i, 2 * d + k] = rows[0, i, d + k], rows[0, i, k]
+            a[d + i, d + k], a[d + i, 2 * d + k] = rows[0, i, d + k], rows[0, i, k]
+        for k in range(3 * d, width):
+            a[d + i, k] = rows[0, i, k]
     for j in range(1, count + 1):
         for i in range(d):
+            for k in range(d):
+                a[i, k], a[i, d + k] = a[d + i, d + k], 0.0
+            for k in range(2 * d, width):
+                a[i, k] = a[d + i, k]
             for k in range(width):
                 a[d + i, k] = rows[j, i, k] if j < count else 0.0
-            for k in range(2 if j == 1 else 0):
-                a[i, 3 * d + k] = rows[0, i, 3 * d + k]
-            for k in range(d if j == count else 0):  # the circle closes
-                a[i, k], a[i, 2 * d + k] = a[i, k] + a[i, 2 * d + k], 0.0
-        for column in range(d):
-            for row in range(column + 1, 2 * d):
-                if a[row, column] != 0:
-                    inverse = 1 / np.sqrt(a[column, column] ** 2 + a[row, column] ** 2 + 1e-300)
-                    cos, sin = a[column, column] * inverse, a[row, column] * inverse
-                    if abs(cos) + abs(sin) > 0.9:  # else both entries are as good as zero
-                        for c in range(np.uint64(column), np.uint64(width)):
-                            upper, lower = a[column, c], a[row, c]
-                            a[column, c], a[row, c] = cos * upper + sin * lower, cos * lower - sin * upper
+            if j == count:  # the circle closes: this is interval 0
+                for k in range(d):
+                    a[i, k], a[i, 2 * d + k] = a[i, k] + a[i, 2 * d + k], 0.0
+        if eliminate(a, d, COMPLETE, 0.0)[0] < d:
+            v.fill(np.nan)
+            return v
         for i in range(d):
-            for k in range(width):
+            for k in range(d, width):
                 rows[j % count, i, k] = a[i, k]
-                a[i, k] = a[d + i, d + k] if k < d else 0.0 if k < 2 * d else a[d + i, k]
-    v = np.zeros((2, count, d))
-    for side in range(2):
-        for after in range(count + 1, 1, -1):
-            j = (after - 1) % count
-            for i in range(d - 1, -1, -1):
+    for place in range(count, 0, -1):  # interval 0, and then backwards round the circle
+        j, after = place % count, (place + 1) % count
+        for side in range(2):
+            for i in range(d):
                 total = rows[j, i, 3 * d + side]
                 for k in range(d):
-                    total -= rows[j, i, d + k] * v[side, after % count, k] + rows[j, i, 2 * d + k] * v[side, 0, k]
-                    total -= rows[j, i, k] * v[side, j, k] if k > i else 0.0
-                v[side, j, i] = total / rows[j, i, i]
+                    total -= rows[j, i, d + k] * v[side, after, k] + rows[j, i, 2 * d + k] * v[side, 0, k]
+                v[side, j, i] = total
     return v
 
 

@@ -15,6 +15,7 @@ from popmodels.model.system import TINY
 
 SIZES = 2.0 ** np.arange(-80, 81)  # tried in turn, so that nothing depends on the units
 FAINT = 1e-4  # the effect that a newcomer has on the growth rates over one period, at the start of its branch
+SHIFT = 1e-10  # off a singular orbit, relative: well above rounding, and well below the error of the mesh
 DOUBLINGS = 1  # levels of a cascade that are followed
 MOST_BRANCHES = 20  # that start on other branches of cycles
 
@@ -167,7 +168,9 @@ def at_doubling(orbit: Orbit) -> Orbit:
     # The equations are singular here, and their null vector is the one solution that changes sign after a lap.
     probe = np.sin(np.arange(orbit.nodes.size) ** 2.0)
     border = twice.metric * pack(np.append(probe, -probe), np.zeros(2 * len(log_widths)), 0.0)
-    moves, stretches = twice.unpack(twice.newton(twice.z, border)[1])
+    # As in inverse iteration, a slight shift keeps the last pivot from being exactly zero.
+    shifted = twice.z + SHIFT * np.sin(np.arange(len(twice.z)) ** 2.0) / twice.weights
+    moves, stretches = twice.unpack(twice.newton(shifted, border)[1])
     half = len(log_widths)
     return _directed(orbit.chart, twice.z, moves - np.roll(moves, half, axis=0), stretches - np.roll(stretches, half))
 
