@@ -4,7 +4,7 @@ Names load on first use, so that the command line starts without NumPy, SymPy or
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
@@ -38,14 +38,52 @@ _PROVIDERS = {
     "plot_invasion_graph": "plot.invasion",
 }
 
-__all__ = sorted(_PUBLIC)
+__all__ = [
+    "Model",
+    "ModelError",
+    "bifurcation_curves",
+    "bifurcations",
+    "equilibria",
+    "explore",
+    "invasion_graph",
+    "limit_cycle",
+    "load",
+    "lyapunov_exponents",
+    "outcomes",
+    "plot_orbits",
+    "plot_outcomes",
+    "plot_phase_plane",
+    "plot_time_series",
+    "simulate",
+    "sweep",
+    "zip_bifurcation",
+]
 
+if TYPE_CHECKING:  # editors and type checkers read these lines, and cannot follow the table
+    from popmodels.analysis.attractors.invasion import invasion_graph
+    from popmodels.analysis.attractors.limit_cycle import limit_cycle
+    from popmodels.analysis.attractors.lyapunov import lyapunov_exponents
+    from popmodels.analysis.attractors.outcomes import outcomes
+    from popmodels.analysis.continuation.curves import bifurcation_curves
+    from popmodels.analysis.continuation.diagram import bifurcations
+    from popmodels.analysis.continuation.zip import zip_bifurcation
+    from popmodels.analysis.equilibria.find import equilibria
+    from popmodels.ensemble.sweep import sweep
+    from popmodels.formats.files import load
+    from popmodels.model.errors import ModelError
+    from popmodels.model.model import Model
+    from popmodels.plot.explorer import explore
+    from popmodels.plot.orbits import plot_orbits, plot_time_series
+    from popmodels.plot.outcomes import plot_outcomes
+    from popmodels.plot.phase import plot_phase_plane
+    from popmodels.solve.simulate import simulate
+else:
 
-def __getattr__(name: str) -> Any:
-    if name not in _PUBLIC:
-        raise AttributeError(f"module 'popmodels' has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"popmodels.{_PUBLIC[name]}"), name)
-    return value
+    def __getattr__(name: str) -> Any:
+        if name not in _PUBLIC:
+            raise AttributeError(f"module 'popmodels' has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(f"popmodels.{_PUBLIC[name]}"), name)
+        return value
 
 
 def __dir__() -> list[str]:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from popmodels.model.errors import ModelError, finite, shorten, unknown
-from popmodels.model.model import parameter_index
 from popmodels.papers import Parameter
 
 if TYPE_CHECKING:
@@ -43,6 +42,8 @@ def checked(paper: ModuleType, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def checked_options(model: "Model", vary: Any, changes: Any) -> dict[str, Any]:
     """The ``vary`` and ``changes`` of an analysis of ``model``, with plain numbers in them."""
+    from popmodels.model.model import parameter_index  # slow to import, and `reproduce` does not need it
+
     if not isinstance(changes, Mapping):
         raise ModelError(f"changes must map parameters to numbers, as in {{'K': 5}}, not {shorten(changes)}.")
     if vary is not None and not (isinstance(vary, list | tuple) and len(vary) == 3):
