@@ -218,9 +218,31 @@ def test_a_swap_that_fails_half_way_is_undone(tmp_path, monkeypatch):
         (folder / "file").touch()
     before, rename = snapshot(tmp_path), Path.rename
     monkeypatch.setattr(Path, "rename", lambda path, to: rename(path / "absent" if path.name == "new" else path, to))
-    with pytest.raises(OSError), folders.staged(tmp_path / "paper"):
+    with pytest.raises(folders.SetAside), folders.staged(tmp_path / "paper"):
         pass
-    assert snapshot(tmp_path) == before
+    assert {name: data for name, data in snapshot(tmp_path).items() if ".new" not in name} == before
+
+
+def test_a_finished_run_survives_a_folder_that_cannot_be_renamed(earlier, monkeypatch):
+    """Windows refuses to rename a folder while a file in it is open."""
+    before, rename = snapshot(earlier / "toy1990"), os.rename
+
+    def refuse(source, target):
+        if Path(source).name == "toy1990":
+            raise PermissionError(13, "Access is denied")
+        rename(source, target)
+
+    def execute(self, source, folder, *_):
+        (folder / "results.json").write_text("new results", encoding="utf-8")
+        return nbformat.v4.new_notebook()
+
+    monkeypatch.setattr(os, "rename", refuse)
+    monkeypatch.setattr(run.Kernels, "execute", execute)
+    for aside in (earlier / "toy1990.new", earlier / "toy1990.new1"):
+        (message,) = run.run([run.Job(earlier / "toy1991/toy1991.ipynb", earlier / "toy1990", {})])
+        assert str(aside) in message and "Access is denied" in message
+        assert (aside / "results.json").read_text(encoding="utf-8") == "new results"
+    assert snapshot(earlier / "toy1990") == before
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,15 @@
 """Writing files and folders whole or not at all, and never at the cost of a file of the user's."""
 
 import contextlib
+import itertools
 import json
 import os
 import shutil
 import tempfile
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from popmodels.formats.disk import replacing
 from popmodels.model.errors import ModelError
 
 _MANIFEST = ".popmodels.json"
@@ -31,36 +32,53 @@ def in_the_way(path: Path) -> ModelError:
     return ModelError(f"{path} exists, and this popmodels did not write it. Move it, or choose another --out.")
 
 
+class SetAside(OSError):
+    """Finished results could not take the place of the earlier ones. The message says where they are."""
+
+
 @contextlib.contextmanager
 def staged(target: Path) -> Iterator[Path]:
-    """An empty folder that takes the place of ``target`` if the block succeeds, with the files a user added there."""
+    """An empty folder that takes the place of ``target`` if the block succeeds, with the files a user added there.
+
+    If it cannot, as on Windows while a file in ``target`` is open, it is kept alongside and `SetAside` is raised.
+    """
     target = target.resolve()
     with tempfile.TemporaryDirectory(prefix=".popmodels-", dir=target.parent, ignore_cleanup_errors=True) as scratch:
-        new, old = Path(scratch, "new"), Path(scratch, "old")
+        new = Path(scratch, "new")
         new.mkdir()
         yield new
         ours = _files(new)
         (new / _MANIFEST).write_text(json.dumps({"format": _FORMAT, "files": sorted(ours)}), encoding="utf-8")
-        for name in _files(target) - written_by_us(target) - ours:
-            (new / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy2(target / name, new / name, follow_symlinks=False)
         try:
-            if target.exists():
-                target.rename(old)
-            new.rename(target)
-        finally:
-            if old.exists() and not target.exists():
-                old.rename(target)
+            for name in _files(target) - written_by_us(target) - ours:
+                (new / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy2(target / name, new / name, follow_symlinks=False)
+            _swap(new, target, Path(scratch, "old"))
+        except (OSError, ModelError) as error:
+            names = (target.with_name(f"{target.name}.new{number or ''}") for number in itertools.count())
+            aside = shutil.move(new, next(name for name in names if not os.path.lexists(name)))
+            reason = str(getattr(error, "strerror", None) or error).rstrip(".")
+            raise SetAside(
+                f"{target.name} ran to its end, and its results are in {aside}. They could not replace {target}: "
+                f"{reason}. If a file in that folder is open, close it; then put the new folder in its place."
+            ) from None
+
+
+def _swap(new: Path, target: Path, old: Path) -> None:
+    """Move ``target`` to ``old`` and ``new`` to ``target``: both, or neither."""
+    try:
+        if target.exists():
+            target.rename(old)
+        new.rename(target)
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
 
 
 def write(path: Path, content: str | bytes) -> None:
     """Replace a file in one step."""
-    part = path.with_name(f".popmodels-{uuid.uuid4().hex}")
-    try:
-        part.write_bytes(content.encode("utf-8", "replace") if isinstance(content, str) else content)
-        os.replace(part, path)
-    finally:
-        part.unlink(missing_ok=True)
+    with replacing(path) as stream:
+        stream.write(content.encode("utf-8", "replace") if isinstance(content, str) else content)
 
 
 def _files(folder: Path) -> set[str]:

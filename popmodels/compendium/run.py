@@ -121,6 +121,8 @@ def _run_one(job: Job, kernels: Kernels, report: Callable[[Job, float], None]) -
         if not kernels.stopped:
             folders.write(kept, nbformat.writes(error.notebook) + "\n")
         return f"{job.target.name} failed: {str(error).rstrip('.')}. The notebook as far as it ran is {kept}"
+    except folders.SetAside as error:
+        return str(error)
     kept.unlink(missing_ok=True)
     report(job, 1)
     return None
@@ -130,12 +132,12 @@ def copy_notebooks(folder: Path) -> dict[Path, str]:
     """Copy the notebooks and the example models, and say what became of each. Nothing is overwritten."""
     sources = {folder / path.name: path for path in sorted(papers.bundled("notebooks").glob("*.ipynb"))}
     sources |= {folder / "models" / path.name: path for path in sorted(papers.bundled("data/models").glob("*.*"))}
-    fates = {}
+    copies = {}
     for target, source in sources.items():
         if os.path.lexists(target):
-            fates[target] = "same" if target.is_file() and target.read_bytes() == source.read_bytes() else "kept"
+            copies[target] = "same" if target.is_file() and target.read_bytes() == source.read_bytes() else "kept"
         else:
             target.parent.mkdir(parents=True, exist_ok=True)
             folders.write(target, source.read_bytes())
-            fates[target] = "copied"
-    return fates
+            copies[target] = "copied"
+    return copies
