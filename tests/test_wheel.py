@@ -1,11 +1,15 @@
 """The package as a stranger gets it. The tests that install it need a package index, and run under ``make wheel``."""
 
+import ast
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
 import zipfile
+from importlib.metadata import packages_distributions
+from pathlib import Path
 
 import pytest
 import yaml
@@ -14,6 +18,7 @@ from packaging.utils import canonicalize_name
 from sandbox import ROOT, WAIT, snapshot
 
 from popmodels import __version__, papers
+from popmodels.compendium import results
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 
@@ -55,6 +60,7 @@ def test_the_wheel_carries_notebooks_and_data_but_no_bulk(wheel):
     for pattern in ("notebooks/*.ipynb", "data/models/*.*", "data/published/*.*", "data/results/*/results.json"):
         expected = {f"popmodels/_bundled/{path.relative_to(ROOT).as_posix()}" for path in ROOT.glob(pattern)}
         assert expected and expected <= set(names)
+    assert "popmodels/py.typed" in names
     assert [name for name in names if not name.startswith("popmodels") or re.search(r"results/.*\.csv", name)] == []
 
 
@@ -74,6 +80,52 @@ def test_installed_and_used_outside_the_checkout(install, wheel, tmp_path, sourc
     for name in ("index", "analyze") if source == "wheel" else ():  # the copies must not need the checkout either
         call(command.with_name("papermill"), f"{name}.ipynb", f"{name}.ipynb", cwd=tmp_path / "lab")
     assert {name: data for name, data in snapshot(package).items() if "__pycache__" not in name} == before
+
+
+def newest_python():
+    """The version and path of the newest CPython on the PATH or under pyenv that runs and can make an environment."""
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    candidates = [
+        *pyenv.glob("versions/3.*/bin/python"),
+        *(shutil.which(f"python3.{minor}") for minor in range(11, 30)),
+    ]
+    found = [(sys.version_info[:2], sys.executable)]
+    for program in filter(None, candidates):
+        probe = "import ensurepip, sys; print(*sys.version_info[:2], sys.version_info.releaselevel)"
+        done = subprocess.run([program, "-c", probe], capture_output=True, text=True)
+        if done.returncode == 0 and done.stdout.split()[2] == "final":
+            found.append((tuple(map(int, done.stdout.split()[:2])), str(program)))
+    return max(found, key=lambda pair: pair[0])
+
+
+@pytest.mark.wheel
+def test_the_newest_python_and_libraries_reproduce_a_paper(wheel, tmp_path, capsys):
+    version, python = newest_python()
+    call(python, "-m", "venv", "environment", cwd=tmp_path)
+    programs = tmp_path / "environment" / ("Scripts" if os.name == "nt" else "bin")
+    call(programs / "pip", "install", "--no-compile", wheel, cwd=tmp_path)  # with no pins
+    name = "alebraheem2012"  # it uses the most tools
+    call(programs / "popmodels", "reproduce", name, cwd=tmp_path)
+    new, stored = (
+        results.read(folder / name / "results.json") for folder in (tmp_path / "results", ROOT / "data/results")
+    )
+    with capsys.disabled():
+        if version == sys.version_info[:2]:
+            print("\nThere is no newer Python on this machine, so only the libraries are newer than the pins.")
+        print(f"\nReproduced {name} with no pins: {new['versions']}")
+    assert [claim["verdict"] for claim in new["claims"]] == [claim["verdict"] for claim in stored["claims"]]
+
+
+def test_the_dependencies_are_what_the_package_imports():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "popmodels").rglob("*.py")]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    modules = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    modules += [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    outside = {module.partition(".")[0] for module in modules} - {"popmodels", *sys.stdlib_module_names}
+    distributions = packages_distributions()
+    imported = {canonicalize_name(distributions[module][0]) for module in outside}
+    declared = {canonicalize_name(Requirement(text).name) for text in PROJECT["dependencies"]}
+    assert declared == imported | {"ipykernel", "django-static-mathjax"}  # one is started, and the other is read
 
 
 def test_every_dependency_has_a_pin_that_satisfies_it():
