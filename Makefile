@@ -4,6 +4,7 @@ VENV ?= .venv
 PYTHON ?= python3
 PAPERS ?=
 ARGS ?=
+RELEASE ?= 0e5fd94
 BENCHMARKS ?= $(shell grep -l __main__ benchmarks/*.py)
 
 BIN = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
@@ -11,7 +12,7 @@ RUN = $(BIN)/python -m
 PIP = $(RUN) pip install --quiet --disable-pip-version-check
 READY = $(VENV)/.ready
 
-.PHONY: reproduce test lint unit nbval wheel refresh lab bench
+.PHONY: reproduce test lint unit nbval wheel released refresh lab bench
 .NOTPARALLEL:
 
 # Re-run the papers into results/, as in: make reproduce PAPERS=hsu1981 ARGS="-p K 12"
@@ -33,9 +34,14 @@ unit: $(READY)
 nbval: $(READY)
 	$(RUN) pytest --nbval --nbval-current-env --numprocesses auto --maxprocesses 4 --dist loadscope notebooks
 
-# Install the package into a clean environment, from a wheel and from git, and use it there.
+# Install the package into clean environments and use it there: from a wheel and from git with the pins, and on the
+# newest Python of this machine with none.
 wheel: $(READY)
 	$(RUN) pytest -m wheel tests/test_wheel.py
+
+# Run the notebooks and the manual of a released commit on the package as it is now.
+released: $(READY)
+	$(BIN)/python scripts/released.py $(RELEASE)
 
 # The only target that changes the committed notebooks, figures and data.
 refresh: $(READY)

@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import ast
 import json
 import re
 
@@ -42,6 +43,15 @@ def test_one_module_and_one_notebook_make_a_paper(tmp_path):
 def test_links_lead_to_files(name):
     targets = re.findall(r"\]\((?!http)([^)#]+)", PAGES[name].read_text(encoding="utf-8"))
     assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+
+
+def test_the_manual_has_every_name_that_a_notebook_imports():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES.values())
+    notebooks = [nbformat.read(path, as_version=4) for path in (ROOT / "notebooks").glob("*.ipynb")]
+    trees = [ast.parse(cell.source) for book in notebooks for cell in book.cells if cell.cell_type == "code"]
+    imports = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    names = {alias.name for node in imports if node.module.startswith("popmodels") for alias in node.names}
+    assert names and [name for name in names if not re.search(rf"`([\w.]+\.)?{name}\b", manual)] == []
 
 
 def test_the_readme_lists_every_page():
