@@ -14,6 +14,7 @@ import typer
 from typer.core import TyperCommand
 
 from popmodels import __version__
+from popmodels.compendium import GC_THRESHOLD
 from popmodels.model.errors import ModelError
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def main(
     """Reproduce papers on competition and predation, or analyse a model of your own."""
     # Where JupyterLab is installed, nbformat would load this optional checker of web addresses, which takes 2 s.
     sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
-    gc.set_threshold(200_000)  # as in the kernels: see compendium/kernels.py
+    gc.set_threshold(GC_THRESHOLD)
 
 
 @app.command(cls=_Pairs)
@@ -128,10 +129,10 @@ def notebooks(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where 
     with _plain_errors():
         from popmodels.compendium import run
 
-        fates = run.copy_notebooks(folder)
-        for path in (path for path, fate in fates.items() if fate == "kept"):
+        copies = run.copy_notebooks(folder)
+        for path in (path for path, action in copies.items() if action == "kept"):
             print(f"Kept {path}, which differs from ours. Remove it to get a new copy.")
-        print(f"Copied {Counter(fates.values())['copied']} files. Open them with: jupyter lab {folder}")
+        print(f"Copied {Counter(copies.values())['copied']} files. Open them with: jupyter lab {folder}")
 
 
 def _pairs(words: list[str] | None) -> dict[str, Any]:

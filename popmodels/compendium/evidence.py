@@ -10,6 +10,11 @@ import sympy as sp
 
 from popmodels.compendium.tables import rounded
 
+# Two formulas are compared at a few seeded fractions near 1. The denominator is prime, so no factor vanishes by chance.
+_TRIALS, _NUMERATORS, _DENOMINATOR = 3, (200, 1800), 1009
+# They are evaluated to so many digits, and a difference counts only far above the rounding error of that.
+_DIGITS, _NEGLIGIBLE = 30, 1e-20
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -49,12 +54,12 @@ def identity(what: str, left: Any, right: Any = 0) -> Evidence:
 
 def _differs_from_zero(expression: sp.Expr) -> bool:
     generator = random.Random(0)
-    for _ in range(3):
+    for _ in range(_TRIALS):
         point = {
-            s: sp.Rational(generator.randint(200, 1800), -1009 if s.is_negative else 1009)
+            s: sp.Rational(generator.randint(*_NUMERATORS), -_DENOMINATOR if s.is_negative else _DENOMINATOR)
             for s in sorted(expression.free_symbols, key=str)
         }
-        value = expression.xreplace(point).evalf(30, chop=1e-20)
+        value = expression.xreplace(point).evalf(_DIGITS, chop=_NEGLIGIBLE)
         if value.is_Number and value.is_finite and value != 0:
             return True
     return False

@@ -17,14 +17,16 @@ from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
 from nbformat import NotebookNode
 
+from popmodels.compendium import GC_THRESHOLD
 from popmodels.compendium.results import OUTPUT_VARIABLE
 
-_CELL_SECONDS = 3600
+_CELL_SECONDS = 3600  # far above any cell at its defaults, since users ask for larger grids
+_OUTPUT_SECONDS = 60  # for a finished cell's output to arrive; the usual 4 s is too short on a busy machine
+_REASON_LENGTH = 500  # characters of a cell's error: a few lines of a terminal
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 # Notebooks run side by side, so a pool of BLAS threads in each would only get in the way.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-# SymPy, numba and Matplotlib keep millions of objects alive, which Python's collector would scan over and over.
-_RARE_COLLECTIONS = "--IPKernelApp.exec_lines=__import__('gc').set_threshold(200_000)"
+_RARE_COLLECTIONS = f"--IPKernelApp.exec_lines=__import__('gc').set_threshold({GC_THRESHOLD})"
 
 logging.getLogger("papermill").setLevel(logging.CRITICAL)  # we report its failures ourselves
 
@@ -76,7 +78,7 @@ class Kernels:
                     km=kernel,
                     progress_bar=False,
                     execution_timeout=_CELL_SECONDS,
-                    iopub_timeout=60,
+                    iopub_timeout=_OUTPUT_SECONDS,
                     record_timing=False,
                     store_widget_state=False,
                     coalesce_streams=True,
@@ -84,7 +86,8 @@ class Kernels:
                     on_cell_start=lambda cell, cell_index: report(cell_index / len(notebook.cells)),
                 )
             except papermill.PapermillExecutionError as error:
-                reason = f"cell [{error.exec_count}] raised {error.ename}: {' '.join(error.evalue.split())[:500]}"
+                message = " ".join(error.evalue.split())[:_REASON_LENGTH]
+                reason = f"cell [{error.exec_count}] raised {error.ename}: {message}"
                 raise NotebookError(reason, _tidy(notebook)) from None
             except (RuntimeError, TimeoutError) as error:  # the kernel died or gave no answer
                 raise NotebookError(str(error).partition("\n")[0], _tidy(notebook)) from None

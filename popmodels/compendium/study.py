@@ -24,6 +24,7 @@ from popmodels.plot import style
 
 Checks = Evidence | Sequence[Evidence] | Callable[[], Evidence | Sequence[Evidence]]
 
+_PIXELS_PER_INCH = 105  # on screen: a figure as wide as a page then fills a notebook's column
 _LIBRARIES = ("popmodels", "numpy", "scipy", "sympy", "numba", "xarray", "matplotlib")
 
 
@@ -51,7 +52,7 @@ class Gallery:
             figures.write(figure, png, self._folder / "figures" / name, data)
         plt.close(figure)
         self._figures[name] = record = {"name": name, "caption": caption, "alt": alt}
-        display_figure(png, record, width=round(105 * figure.get_figwidth()))
+        display_figure(png, record, width=round(_PIXELS_PER_INCH * figure.get_figwidth()))
         if numbers:
             text = "; ".join(f"{key}: {rounded(value)}" for key, value in numbers.items())
             display(Output(text, f'<p class="numbers"><small>In numbers. {escape(text)}.</small></p>'))
