@@ -1,24 +1,24 @@
-"""XPPAUT's .ode files: their statements, and which of their variables are densities."""
+"""XPPAUT's .ode files: from their statements to a model."""
 
-import contextlib
-import functools
 import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
-import numpy as np
 import sympy as sp
 
-from popmodels.formats.xpp import MAX_EQUATIONS, MAX_TEXT, Definition, Translator, refusal, unsupported
+from popmodels.formats.ode_rates import Substitution
+from popmodels.formats.ode_syntax import Definition
+from popmodels.formats.refusals import MAX_EQUATIONS, MAX_TEXT, refusal, unsupported
+from popmodels.formats.signs import signed_variables
 from popmodels.model.errors import ModelError, shorten, unknown
-from popmodels.model.functions import absolute, choose, maximum
 from popmodels.model.model import RESERVED, Model
 from popmodels.model.parse import parse_expression
-from popmodels.model.percapita import split, steady
-from popmodels.model.syntax import NAME, NUMBER
+from popmodels.model.syntax import NAME, NUMBER, write
 
-MAX_STATEMENTS = 10_000  # once arrays are written out; also the most names
+# A short array can stand for any amount of text, so both limits apply once arrays are written out.
+MAX_STATEMENTS = 10_000  # and as many names: twenty for each of the most equations
+MAX_ODE_SIZE = 1_000_000  # ten times the most text in the equations, which leaves room for comments and settings
 
 _TYPOGRAPHY = str.maketrans("’′−–“”", "''--\"\"")  # what word processors make of ' - and "
 _RANGE = re.compile(r"\[ ?(\d{1,9}) ?\.\. ?(\d{1,9}) ?\]")
@@ -53,17 +53,6 @@ _DEFINITIONS = {
     rf"({NAME})": "fixed",
 }
 
-Interval = tuple[float, float]
-_ANY = (-math.inf, math.inf)
-_INCREASING = {
-    **{getattr(sp, name): getattr(np, name) for name in ("exp", "sinh", "tanh")},
-    sp.atan: math.atan,
-    sp.erf: math.erf,
-    sp.log: lambda a: np.log(max(a, 0.0)),
-    maximum: max,
-}
-_RANGES = {sp.sin: (-1.0, 1.0), sp.cos: (-1.0, 1.0), sp.cosh: (1.0, math.inf), absolute: (0.0, math.inf)}
-
 
 def read_ode(text: str) -> Model:
     """The model in the text of an .ode file. Errors begin with the number of the line."""
@@ -71,20 +60,14 @@ def read_ode(text: str) -> Model:
     variables = [d for d in definitions.values() if d.kind == "variable"]
     if not variables:
         raise ModelError("It has no differential equation, such as x'=r*x or dx/dt=r*x.")
-    translator, equations = Translator(definitions), {}
-    for variable in variables:
-        equations[variable.name] = translator.rate(variable)
-        if len(equations) > MAX_EQUATIONS or sum(map(len, equations.values())) > MAX_TEXT:
-            limit = f"{MAX_EQUATIONS} equations with {MAX_TEXT:,} characters in all"
-            raise refusal(variable.line, f"written out, the model passes the limit of {limit}.")
-
-    parameters = {d.name: _number(d) for d in definitions.values() if d.kind == "parameter"}
+    equations = _equations(variables, definitions)
+    parameters = {d.name: _plain_number(d) for d in definitions.values() if d.kind == "parameter"}
     initial = {variable.name: 0.0 for variable in variables}
     for start in starts:
         found = definitions.get(start.name.lower())
         if found is None or found.kind != "variable":
             raise refusal(start.line, str(unknown("variable", start.name, initial)))
-        initial[found.name] = _number(start)
+        initial[found.name] = _plain_number(start)
 
     rates, symbols = {}, {name: sp.Symbol(name, real=True) for name in (*initial, *parameters)}
     for _, name, line, *_ in variables:
@@ -92,15 +75,30 @@ def read_ode(text: str) -> Model:
             rates[symbols[name]] = parse_expression(equations[name], symbols, f"the equation of {name}")
         except ModelError as error:
             raise refusal(line, str(error)) from None
-    signed = _signed(rates, {symbols[name]: value for name, value in (initial | parameters).items()})
+    signed = signed_variables(rates, {symbols[name]: value for name, value in (initial | parameters).items()})
     return Model(equations, parameters, initial=initial, signed=signed)
+
+
+def _equations(variables: list[Definition], definitions: Mapping[str, Definition]) -> dict[str, str]:
+    """The rate of each variable as our text, which brings its tree along."""
+    substitution, equations = Substitution(definitions), dict[str, str]()
+    for variable in variables:
+        tree = substitution.rate(variable)
+        try:
+            equations[variable.name] = write(tree)
+        except ModelError as error:
+            raise refusal(variable.line, f"the equation of {variable.name} cannot be written out: {error}.") from None
+        if len(equations) > MAX_EQUATIONS or sum(map(len, equations.values())) > MAX_TEXT:
+            limit = f"{MAX_EQUATIONS} equations with {MAX_TEXT:,} characters in all"
+            raise refusal(variable.line, f"written out, the model passes the limit of {limit}.")
+    return equations
 
 
 def _collect(text: str) -> tuple[dict[str, Definition], list[Definition]]:
     """What each lower-case name stands for, and the initial values."""
     definitions: dict[str, Definition] = {}
     starts = []
-    for line, statement in _statements(text):
+    for line, statement in _unrolled(text):
         for new in _declarations(line, statement):
             key = new.name.lower()
             if new.kind == "start":
@@ -140,7 +138,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, statement
 
 
-def _statements(text: str) -> Iterator[tuple[int, str]]:
+def _unrolled(text: str) -> Iterator[tuple[int, str]]:
     """The lines, with arrays such as ``x[1..3]'=-x[j]`` and blocks between ``%[1..3]`` and ``%`` written out."""
     lines, count, size = _lines(text), 0, 0
     for number, line in lines:
@@ -155,8 +153,9 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
         first, last = (int(span[1]), int(span[2])) if span else (0, 0)
         count += (abs(last - first) + 1) * len(block)
         size += (abs(last - first) + 1) * sum(len(statement) for _, statement in block)
-        if count > MAX_STATEMENTS or size > 10 * MAX_TEXT:
-            raise refusal(number, f"written out, the file passes the limit of {MAX_STATEMENTS:,} statements or 1 MB.")
+        if count > MAX_STATEMENTS or size > MAX_ODE_SIZE:
+            limit = f"{MAX_STATEMENTS:,} statements or {MAX_ODE_SIZE // 10**6} MB"
+            raise refusal(number, f"written out, the file passes the limit of {limit}.")
         for j in range(first, last + 1) if first <= last else range(first, last - 1, -1):
             yield from ((n, _indexed(n, statement, j if span else None)) for n, statement in block)
 
@@ -212,106 +211,10 @@ def _assignments(kind: str, line: int, text: str) -> list[Definition]:
     return found
 
 
-def _number(definition: Definition) -> float:
+def _plain_number(definition: Definition) -> float:
     """XPPAUT silently reads 1/3 as 1 and a name as 0. Nobody means that, so neither reading is safe."""
     text = definition.formula
     if not re.fullmatch(rf"[-+]?(?>{NUMBER})", text) or math.isinf(float(text)):
         hint = f" For a formula write !{definition.name}=..." if definition.kind == "parameter" else ""
         raise refusal(definition.line, f"{definition.name} must be a plain finite number, not {shorten(text)}.{hint}")
     return float(text)
-
-
-def _signed(rates: Mapping[sp.Symbol, sp.Expr], values: Mapping[sp.Symbol, float]) -> list[str]:
-    """The names of the variables that may turn negative. ``values`` holds the parameters and the start.
-
-    The others start non-negative, and none of them has a negative rate at zero while they all are non-negative.
-    """
-    known = {s: (0.0, math.inf) if s in rates else (value, value) for s, value in values.items()}
-    uses = {x: rate.free_symbols for x, rate in rates.items()}
-    signed = {x for x in rates if values[x] < 0}
-    doubtful = set(rates) - signed
-    while doubtful:
-        known |= dict.fromkeys(signed, _ANY)
-        found = {x for x in doubtful if not _Face(x, known).holds(rates[x])}
-        signed |= found
-        doubtful = {x for x in rates if x not in signed and uses[x] & found}
-    return [x.name for x in rates if x in signed]
-
-
-class _Face:
-    """Interval arithmetic at ``x = 0``. What is infinite there raises ArithmeticError."""
-
-    def __init__(self, x: sp.Symbol, known: Mapping[sp.Symbol, Interval]) -> None:
-        self.x, self.known = x, known
-        self.bounds = functools.cache(self._bounds)
-
-    def holds(self, rate: sp.Expr) -> bool:
-        with contextlib.suppress(ArithmeticError), np.errstate(all="ignore"):
-            return self.bounds(rate)[0] >= 0
-        return False
-
-    def _bounds(self, e: sp.Expr) -> Interval:
-        try:
-            low, high = self._evaluate(e)
-            if not (low < math.inf and high > -math.inf):
-                raise ArithmeticError
-        except ArithmeticError:
-            signed = [s for s in e.free_symbols if self.known[s][0] < 0]
-            if not e.is_Mul or split(steady(e), self.x, signed) is None:
-                raise
-            return 0.0, 0.0  # a limit, as of x*log(K/x)
-        if e.is_Add and low < 0 and sp.count_ops(e) <= 20:  # 1 - y/(1 + y) shows its sign only as one fraction
-            above, below = e.as_numer_denom()
-            if below.has(sp.Add) and not (above := sp.expand_mul(above)).as_numer_denom()[1].has(sp.Add):
-                low = max(low, _product([self.bounds(above), _power(self.bounds(below), (-1.0, -1.0))])[0])
-        return low, high
-
-    def _evaluate(self, e: sp.Expr) -> Interval:
-        if not e.args:
-            return (0.0, 0.0) if e == self.x else self.known[e] if e.is_Symbol else (float(e), float(e))
-        if e.func is choose:
-            low, high = self.bounds(e.args[0])
-            sides = [self.bounds(side) for side in e.args[1 if high > 0 else 2 : 3 if low <= 0 else 2]]
-            return min(low for low, _ in sides), max(high for _, high in sides)
-        parts = [self.bounds(argument) for argument in e.args]
-        if e.is_Add:
-            return self._sum(e)
-        if e.is_Mul:
-            return _product(parts)
-        if e.is_Pow:
-            return _power(*parts)
-        if e.func in _INCREASING:
-            low, high = (float(_INCREASING[e.func](*ends)) for ends in zip(*parts, strict=True))
-            return low, high
-        if all(low == high for low, high in parts) and (value := e.func(*(low for low, _ in parts))).is_real:
-            return float(value), float(value)
-        return _RANGES.get(e.func, _ANY)
-
-    def _sum(self, e: sp.Expr) -> Interval:
-        """Add like terms first: ``a*y - b*y`` has the sign of ``a - b``."""
-        like: dict[sp.Expr, float] = {}
-        for term in e.args:
-            numbers = [f for f in sp.Mul.make_args(term) if not f.has(self.x) and len(set(self.bounds(f))) == 1]
-            rest = sp.Mul(*(f for f in sp.Mul.make_args(term) if f not in numbers))
-            like[rest] = like.get(rest, 0.0) + math.prod(self.bounds(f)[0] for f in numbers)
-        terms = [_product([(number, number), self.bounds(rest)]) for rest, number in like.items()]
-        return sum(low for low, _ in terms), sum(high for _, high in terms)
-
-
-def _product(factors: Iterable[Interval]) -> Interval:
-    result = (1.0, 1.0)
-    for factor in factors:
-        corners = [a * b if a and b else 0.0 for a in result for b in factor]  # an infinite end is never reached
-        result = min(corners), max(corners)
-    return result
-
-
-def _power(base: Interval, exponent: Interval) -> Interval:
-    (low, high), k = base, exponent[0]
-    if k != exponent[1] or k % 1:  # defined only where the base is not negative
-        low, high = max(low, 0.0), max(high, 0.0)
-    elif k < 0 and low < 0 <= high:
-        return _ANY if k % 2 else (0.0, math.inf)
-    bases = [low + 0.0, high + 0.0, *([0.0] if low < 0 < high else [])]  # adding zero turns -0 into 0
-    corners = [float(np.power(a, b)) for a in bases for b in exponent]
-    return min(corners), max(corners)

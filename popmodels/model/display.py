@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# A part of a complex number below this share of its size is rounding error, and far below the digits that are shown.
+_NEGLIGIBLE_PART = 1e-9
+
 
 def show(value: Any, digits: int = 6) -> str:
     """A value as text, with numbers rounded to ``digits`` significant figures."""
@@ -13,7 +16,7 @@ def show(value: Any, digits: int = 6) -> str:
         value = value.tolist()
     if isinstance(value, complex | np.complexfloating):
         z = complex(value)
-        real, imaginary = (0.0 if abs(part) < 1e-9 * abs(z) else part for part in (z.real, z.imag))
+        real, imaginary = (0.0 if abs(part) < _NEGLIGIBLE_PART * abs(z) else part for part in (z.real, z.imag))
         return show(real, digits) + (f"{imaginary:+.{digits}g}i" if imaginary else "")
     if isinstance(value, float | np.floating):
         return f"{value + 0.0:.{digits}g}"  # adding zero turns -0 into 0

@@ -6,9 +6,21 @@ from collections.abc import Collection, Iterable, Mapping, Set
 from numbers import Real
 from typing import Any
 
+_MAX_LISTED = 40  # names in a message: all those of a usual model, in a few lines
+_MAX_COMPARED = 80  # characters of a misspelt name; difflib takes quadratic time
+_NARROWEST_RANGE = 1e-12  # relative to its ends: this holds a few thousand floats, and less could not be divided up
+
 
 class ModelError(ValueError):
     """Bad input: the message says what was wrong, where, and what would be right."""
+
+    #: The argument of Model and the name in it that the error is about, if any, as in ``("parameters", "r")``.
+    entry: tuple[str, str] | None = None
+
+    def about(self, argument: str, name: str) -> "ModelError":
+        """Set ``entry``, and return the error."""
+        self.entry = argument, name
+        return self
 
 
 def shorten(value: Any, limit: int = 60) -> str:
@@ -20,9 +32,10 @@ def shorten(value: Any, limit: int = 60) -> str:
 def unknown(kind: str, name: Any, known: Iterable[str]) -> ModelError:
     """The error for a name that is not among ``known``, with the nearest match."""
     names = list(known)
-    close = [n for n in names if n.lower() == str(name).lower()] or difflib.get_close_matches(str(name)[:80], names, 1)
+    close = [n for n in names if n.lower() == str(name).lower()]
+    close = close or difflib.get_close_matches(str(name)[:_MAX_COMPARED], names, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
+    listed = ", ".join(names[:_MAX_LISTED]) + (", ..." if len(names) > _MAX_LISTED else "")
     return ModelError(f"Unknown {kind} {shorten(name)}.{hint} Choose from: {listed or '(there are none)'}.")
 
 
@@ -52,6 +65,6 @@ def interval(pair: Any, what: str) -> tuple[float, float]:
     if not ordered or getattr(pair, "ndim", 1) != 1 or len(pair) != 2:
         raise ModelError(f"The {what} must be a pair (low, high), not {shorten(pair)}.")
     low, high = (finite(end, f"Each end of the {what}") for end in pair)
-    if not 1e-12 * max(abs(low), abs(high)) < high - low < math.inf:
+    if not _NARROWEST_RANGE * max(abs(low), abs(high)) < high - low < math.inf:
         raise ModelError(f"The {what}, ({low:g}, {high:g}), is empty. Give (low, high) with low < high.")
     return low, high

@@ -64,6 +64,7 @@ class matmul(sp.Function):
     """``A@v`` in a model in matrix form."""
 
 
+_MAX_COMPARED = 100  # arguments of min and max: ample for a law of the minimum, and each adds to every derivative
 _TRIGONOMETRIC = ["sin", "cos", "tan", "sec", "csc", "cot", "sinh", "cosh", "tanh", "sech", "csch", "coth"]
 
 # Name -> (numbers of arguments, constructor). ``where`` takes a comparison and is built by the parser.
@@ -78,8 +79,8 @@ FUNCTIONS: dict[str, tuple[range, Callable[..., sp.Expr]]] = {
     "log1p": (range(1, 2), log1p),
     "expm1": (range(1, 2), expm1),
     "abs": (range(1, 2), absolute),
-    "max": (range(2, 101), maximum),
-    "min": (range(2, 101), lambda *arguments: -maximum(*(-a for a in arguments))),
+    "max": (range(2, _MAX_COMPARED + 1), maximum),
+    "min": (range(2, _MAX_COMPARED + 1), lambda *arguments: -maximum(*(-a for a in arguments))),
     "sign": (range(1, 2), lambda a: choose(a, 1, 0) - choose(-a, 1, 0)),
     "heav": (range(1, 2), lambda a: choose(-a, 0, 1)),
     "where": (range(3, 4), choose),

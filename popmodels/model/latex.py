@@ -47,9 +47,8 @@ def _typeset(node: Node) -> str:
     if node.kind == "product":
         return _product(pairs)
     if node.kind == "power":
-        return (
-            f"{{{_bracketed(node.children[0], 'sum', 'product', 'power', 'matmul')}}}^{{{_typeset(node.children[1])}}}"
-        )
+        base, exponent = node.children
+        return f"{{{_bracketed(base, 'sum', 'product', 'power', 'matmul')}}}^{{{_typeset(exponent)}}}"
     if node.kind == "matmul":
         return rf"({name_to_latex(node.text)}\,{_bracketed(node.children[0], 'sum', 'product')})"
     arguments = ", ".join(map(_typeset, node.children))
@@ -65,14 +64,18 @@ def _product(pairs: list[tuple[str, Node]]) -> str:
         joined = [(r"\cdot " if f.kind == "number" else r"\, ") + _bracketed(f, "sum") for f in factors[1:]]
         return _bracketed(factors[0], "sum") + "".join(joined)
 
-    groups: list[tuple[list[Node], list[Node]]] = []
+    def side(factors: list[Node]) -> str:
+        return _typeset(factors[0]) if len(factors) == 1 else row(factors)
+
+    groups: list[tuple[list[Node], list[Node]]] = []  # the factors above and below each line
     for operator, factor in pairs:
         if operator == "*" and (not groups or groups[-1][1]):
             groups.append(([], []))
-        groups[-1][operator == "/"].append(factor)
+        above, below = groups[-1]
+        (below if operator == "/" else above).append(factor)
     text = ""
     for above, below in groups:
-        top, bottom = (_typeset(part[0]) if len(part) == 1 else row(part) if part else "" for part in (above, below))
-        gap = "" if not text else r"\cdot " if above[0].kind == "number" and not below else r"\, "
-        text += gap + (rf"\frac{{{top}}}{{{bottom}}}" if below else row(above))
+        if text:
+            text += r"\cdot " if above[0].kind == "number" and not below else r"\, "
+        text += rf"\frac{{{side(above)}}}{{{side(below)}}}" if below else row(above)
     return text

@@ -3,7 +3,7 @@
 import functools
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -18,10 +18,14 @@ from popmodels.model.latex import name_to_latex, to_latex
 from popmodels.model.matrix import MatrixSystem
 from popmodels.model.parse import parse_expression
 from popmodels.model.syntax import NAME
-from popmodels.model.system import Equations, Shapes, System
+from popmodels.model.system import RateTexts, Shapes, System
 
 # Results hold one array per variable beside arrays with these names.
 RESERVED = ("t", "t_end", "species", "extinction_time", "status", "survives", "regime", "attractor")
+
+_VALUES_PER_ROW = 6  # of typeset parameters, which is what fits the width of a notebook
+_NAMES_IN_EXAMPLE = 9  # in a message's example of a start: more than `shorten` has room for
+_SYSTEMS_KEPT = 512  # more sets of equations than a session works with, while a loop that makes them cannot fill memory
 
 
 class Model:
@@ -59,14 +63,15 @@ class Model:
     ) -> None:
         parameters = {} if parameters is None else parameters
         _check_names(equations, parameters)
-        self._equations = {name: _text(rate, f"The equation of {name}") for name, rate in equations.items()}
-        self._parameters = {name: _value(value, f"Parameter {name}") for name, value in parameters.items()}
+        texts = _converted("equations", equations, _text, "The equation of")
+        self._equations = {name: str(text) for name, text in texts.items()}  # plain text, even if it came with a tree
+        self._parameters = _converted("parameters", parameters, _value, "Parameter")
         self._domain, self._signed = _texts(domain, "domain"), _texts(signed, "signed")
         for name in self._signed:
             if name not in equations:
                 raise unknown("signed variable", name, equations)
         shapes = tuple((name, getattr(value, "shape", ())) for name, value in self._parameters.items())
-        self._system = _system(tuple(self._equations.items()), shapes, self._domain, self._signed)
+        self._system = _system(tuple(texts.items()), shapes, self._domain, self._signed)
         self._p = self._system.pack(self._parameters.values())
         self._given_start = initial if initial is None or not isinstance(initial, Mapping) else dict(initial)
         self._initial = read_start(self, initial)
@@ -150,30 +155,34 @@ class Model:
     def __hash__(self) -> int:
         return hash(self._identity())
 
-    def _shown_values(self) -> dict[str, str]:
-        return {
-            k: f"array({' x '.join(map(str, v.shape))})" if np.ndim(v) else show(v) for k, v in self._parameters.items()
-        }
-
     def __repr__(self) -> str:
         lines = [f"d{name}/dt = {rate}" for name, rate in self._equations.items()]
-        lines += [f"with {show(self._shown_values())}"] if self._parameters else []
-        return "\n".join(lines + ([f"where {' and '.join(self._domain)}"] if self._domain else []))
+        if self._parameters:
+            values = {
+                name: f"array({' x '.join(map(str, value.shape))})" if np.ndim(value) else value
+                for name, value in self._parameters.items()
+            }
+            lines.append(f"with {show(values)}")
+        if self._domain:
+            lines.append(f"where {' and '.join(self._domain)}")
+        return "\n".join(lines)
 
     def _repr_latex_(self) -> str:
-        rows = [rf"\frac{{d{name_to_latex(name)}}}{{dt}} &= {to_latex(rate)}" for name, rate in self._equations.items()]
-        values = [
-            f"{name_to_latex(name)} "
-            + (
-                rf"\in \mathbb{{R}}^{{{text[6:-1]}}}".replace(" x ", r" \times ")
-                if "array" in text
-                else f"= {to_latex(text)}"
-            )
-            for name, text in self._shown_values().items()
-        ]
-        notes = [values[i : i + 6] for i in range(0, len(values), 6)] + [[to_latex(text) for text in self._domain]]
-        rows += ["&\\quad " + r",\quad ".join(note) for note in notes if note]
-        return "$$\\begin{aligned}" + r" \\[1ex] ".join(rows) + "\\end{aligned}$$"
+        rates = [rf"\frac{{d{name_to_latex(x)}}}{{dt}} &= {to_latex(rate)}" for x, rate in self._equations.items()]
+        values = [_parameter_to_latex(name, value) for name, value in self._parameters.items()]
+        notes = [values[i : i + _VALUES_PER_ROW] for i in range(0, len(values), _VALUES_PER_ROW)]
+        if self._domain:
+            notes.append([to_latex(text) for text in self._domain])
+        rows = rates + [r"&\quad " + r",\quad ".join(note) for note in notes]
+        return r"$$\begin{aligned}" + r" \\[1ex] ".join(rows) + r"\end{aligned}$$"
+
+
+def _parameter_to_latex(name: str, value: Any) -> str:
+    """A number with its value, and an array with its shape."""
+    if np.ndim(value):
+        shape = r" \times ".join(map(str, value.shape))
+        return rf"{name_to_latex(name)} \in \mathbb{{R}}^{{{shape}}}"
+    return f"{name_to_latex(name)} = {to_latex(show(value))}"
 
 
 def require_model(model: Any) -> Model:
@@ -208,35 +217,41 @@ def read_start(model: Model, initial: Any) -> dict[str, float]:
         return {}
     if not isinstance(initial, Mapping):
         if not isinstance(initial, list | tuple | np.ndarray) or np.shape(initial) != (model._system.n,):
-            example = shorten(dict.fromkeys(model.variables[:9], 1))
+            example = shorten(dict.fromkeys(model.variables[:_NAMES_IN_EXAMPLE], 1))
             raise ModelError(f"A start gives one number for each variable, as in {example}, not {shorten(initial)}.")
         initial = dict(zip(model.variables, initial, strict=True))
     start: dict[str, float] = {}
-    groups = model._system.groups
     for name, value in initial.items():
-        if name in groups:
-            values = _value(value, f"The start of {name}")
-            if np.shape(values) not in ((), (len(groups[name]),)):
-                raise ModelError(f"The start of {name} needs 1 or {len(groups[name])} numbers, not {values.size}.")
-            start.update(zip(groups[name], np.broadcast_to(values, len(groups[name])).tolist(), strict=True))
-        elif name in model.variables:
-            start[name] = finite(value, f"The start of {name}")
-        else:
-            raise unknown("variable", name, model.variables)
+        try:
+            start |= _start_entry(model, name, value)
+        except ModelError as error:
+            raise error.about("initial", name) from None
     for name, density in zip(model.variables, model._system.density, strict=True):
         if density and start.get(name, 0) < 0:
             raise ModelError(
                 f"The start of {name} is {start[name]:g}, but a density cannot be negative. "
                 "If the variable may be, list it under signed."
-            )
+            ).about("initial", name)
     return {name: start[name] + 0.0 for name in model.variables if name in start}
+
+
+def _start_entry(model: Model, name: str, value: Any) -> dict[str, float]:
+    """The start of one variable, or of each element of one vector."""
+    if elements := model._system.groups.get(name):
+        values = _value(value, f"The start of {name}")
+        if np.shape(values) not in ((), (len(elements),)):
+            raise ModelError(f"The start of {name} needs 1 or {len(elements)} numbers, not {values.size}.")
+        return dict(zip(elements, np.broadcast_to(values, len(elements)).tolist(), strict=True))
+    if name not in model.variables:
+        raise unknown("variable", name, model.variables)
+    return {name: finite(value, f"The start of {name}")}
 
 
 def start_vector(model: Model, initial: Any = None) -> NDArray[np.float64]:
     """The checked start as a vector, with the default for whatever ``initial`` leaves out."""
     start = model._initial | read_start(model, initial)
     if missing := [name for name in model.variables if name not in start]:
-        example = shorten(dict.fromkeys(missing[:9], 1))
+        example = shorten(dict.fromkeys(missing[:_NAMES_IN_EXAMPLE], 1))
         raise ModelError(f"There is no start for {shorten(', '.join(missing))}. Give one, as in initial={example}.")
     return np.array([start[name] for name in model.variables])
 
@@ -245,8 +260,8 @@ def _rebuild(equations: Any, parameters: Any, initial: Any, domain: Any, signed:
     return Model(equations, parameters, initial=initial, domain=domain, signed=signed)
 
 
-@functools.lru_cache(maxsize=512)
-def _system(equations: Equations, shapes: Shapes, domain: tuple[str, ...], signed: tuple[str, ...]) -> System:
+@functools.lru_cache(maxsize=_SYSTEMS_KEPT)
+def _system(equations: RateTexts, shapes: Shapes, domain: tuple[str, ...], signed: tuple[str, ...]) -> System:
     kind = MatrixSystem if any(shape for _, shape in shapes) else System
     try:
         return kind(equations, shapes, domain, signed)
@@ -268,6 +283,17 @@ def _check_names(equations: Any, parameters: Any) -> None:
             raise ModelError(f"A variable cannot be called {name}, which results use for their own. Rename it.")
 
 
+def _converted(argument: str, entries: Any, convert: Callable[[Any, str], Any], what: str) -> dict[str, Any]:
+    """Each entry of one of Model's arguments, checked. ``what`` goes before its name in a message."""
+    converted = {}
+    for name, value in entries.items():
+        try:
+            converted[name] = convert(value, f"{what} {name}")
+        except ModelError as error:
+            raise error.about(argument, name) from None
+    return converted
+
+
 def _text(value: Any, what: str) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return repr(finite(value, what))
@@ -277,13 +303,10 @@ def _text(value: Any, what: str) -> str:
 
 
 def _texts(value: Any, what: str) -> tuple[str, ...]:
-    items = (
-        ()
-        if value is None
-        else tuple(value)
-        if isinstance(value, Iterable) and not isinstance(value, str)
-        else (value,)
-    )
+    """Nothing, one text or several, as a tuple."""
+    if value is None:
+        return ()
+    items = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     if not all(isinstance(item, str) for item in items):
         raise ModelError(f"{what} must be a list of texts, not {shorten(value)}.")
     return items

@@ -11,11 +11,17 @@ from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.functions import FUNCTIONS, choose, matmul
 from popmodels.model.syntax import Node, read
 
-MAX_EXPONENT = 1000
-_MAX_BITS = 20_000  # of an exact number; a float needs about 1,100
-_MAX_PARTS = 40_000
+# SymPy works with numbers exactly and with formulas whole, so these bound its time and memory on hostile text.
+MAX_EXPONENT = 1000  # 2 to this power is about the largest float
+_MAX_BITS = 20_000  # of an exact number; a float needs about 1,100, so this leaves room for products of them
+_MAX_PARTS = 40_000  # of an expression: two for each character of the longest formula
+# An exponent stays an exact fraction, such as 2/3 or 0.25, if it could have been written with two decimals.
+_MAX_DENOMINATOR = 100
+_FLOAT_DIGITS = 17  # tell any two floats apart
 
-Names = Mapping[str, sp.Expr]
+_MAX_QUOTED = 80  # characters of a formula in a message: one line
+
+Symbols = Mapping[str, sp.Expr]
 
 
 @contextlib.contextmanager
@@ -24,22 +30,22 @@ def _located(where: str, text: str) -> Iterator[None]:
         yield
     except (ModelError, RecursionError) as error:
         reason = str(error).rstrip(".") if isinstance(error, ModelError) else "it is nested too deeply"
-        raise ModelError(f"Cannot read {where}, {shorten(text, 80)}: {reason}.") from None
+        raise ModelError(f"Cannot read {where}, {shorten(text, _MAX_QUOTED)}: {reason}.") from None
 
 
-def parse_expression(text: str, names: Names, where: str) -> sp.Expr:
+def parse_expression(text: str, names: Symbols, where: str) -> sp.Expr:
     """The expression in ``text``, which may use ``names``. ``where`` says in errors what the text is."""
     with _located(where, text):
         return _real(_build(read(text), names))
 
 
-def parse_inequality(text: str, names: Names, where: str) -> list[tuple[sp.Expr, bool]]:
+def parse_inequality(text: str, names: Symbols, where: str) -> list[tuple[sp.Expr, bool]]:
     """For each inequality in ``text``: a margin that is positive where it holds, and whether it is strict."""
     with _located(where, text):
         return [(_real(margin), strict) for margin, strict in _margins(read(text), names)]
 
 
-def _margins(node: Node, names: Names) -> list[tuple[sp.Expr, bool]]:
+def _margins(node: Node, names: Symbols) -> list[tuple[sp.Expr, bool]]:
     if node.kind != "comparison":
         raise ModelError("expected an inequality such as 'x < 100'")
     sides = [_build(child, names) for child in node.children]
@@ -47,7 +53,7 @@ def _margins(node: Node, names: Names) -> list[tuple[sp.Expr, bool]]:
     return [(b - a if relation[0] == "<" else a - b, "=" not in relation) for a, relation, b in pairs]
 
 
-def _build(node: Node, names: Names) -> sp.Expr:
+def _build(node: Node, names: Symbols) -> sp.Expr:
     if node.kind == "number":
         value = float(node.text)
         if math.isinf(value) or (value == 0 and node.text.lower().partition("e")[0].strip("0.")):
@@ -70,7 +76,7 @@ def _build(node: Node, names: Names) -> sp.Expr:
     return construct(sp.Mul, *(construct(sp.Pow, part, sp.S(-1)) if op == "/" else part for op, part in pairs))
 
 
-def _lookup(name: str, names: Names) -> sp.Expr:
+def _lookup(name: str, names: Symbols) -> sp.Expr:
     if name in names:
         return names[name]
     if name in ("pi", "π"):
@@ -80,7 +86,7 @@ def _lookup(name: str, names: Names) -> sp.Expr:
     raise ModelError(f"{unknown('name', name, names)} A parameter needs a value")
 
 
-def _call(node: Node, names: Names) -> sp.Expr:
+def _call(node: Node, names: Symbols) -> sp.Expr:
     if node.text not in FUNCTIONS:
         if node.text in names:
             raise ModelError(f"{node.text} is not a function; write a product as {node.text}*(...)")
@@ -121,7 +127,8 @@ def construct(operation: Callable[..., sp.Expr], *arguments: Any) -> sp.Expr:
 
 def _inexact(exponent: sp.Expr) -> sp.Expr:
     """Long fractions as floats: SymPy would raise integers to their numerators exactly."""
-    return exponent.xreplace({r: sp.Float(r, 17) for r in exponent.atoms(sp.Rational) if abs(r.p) > 1000 or r.q > 100})
+    long = [r for r in exponent.atoms(sp.Rational) if abs(r.p) > MAX_EXPONENT or r.q > _MAX_DENOMINATOR]
+    return exponent.xreplace({r: sp.Float(r, _FLOAT_DIGITS) for r in long})
 
 
 def _real(expression: sp.Expr) -> sp.Expr:

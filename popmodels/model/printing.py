@@ -6,6 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
+# Characters in a part before it gets a line of its own: Python refuses brackets nested more than 200 deep.
+_MAX_INLINE = 400
+
 _DIRECT = "exp expm1 log log1p sqrt erf sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh".split()  # noqa: SIM905
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 
@@ -51,7 +54,7 @@ def statements(
         if e.is_number:
             return f"({float(e)!r})"
         text = spell(e)
-        if assign or uses[e] > 1 or len(text) > 400:
+        if assign or uses[e] > 1 or len(text) > _MAX_INLINE:
             known[e] = f"{prefix}{len(lines)}"
             lines.append(f"{known[e]} = {text}")
         return known.get(e, text)

@@ -1,18 +1,19 @@
-"""The grammar of model text: text in, a tree out. Nothing here evaluates anything."""
+"""The grammar of model text: from text to a tree, and back. Nothing here evaluates anything."""
 
 import re
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, NoReturn
 
 from popmodels.model.errors import ModelError, shorten
 
-MAX_LENGTH = 20_000
-MAX_DEPTH = 50
+MAX_LENGTH = 20_000  # characters in a formula: several pages, and few enough to bound SymPy's work on it
+MAX_DEPTH = 50  # levels of brackets, signs and calls; each takes several of Python's 1,000 frames, here and in SymPy
 
 NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_TOKEN = re.compile(rf"(?P<number>{NUMBER})|(?P<name>{NAME})|\*\*|[<>]=|\S")
-_SPELLINGS = {"**": "^", "−": "-", "–": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
 COMPARISONS = ("<", "<=", ">", ">=")
+_SPELLINGS = {"**": "^", "−": "-", "–": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
+_LOOSEST_FIRST = ("comparison", "sum", "product", "matmul", "power")
 
 
 class Node(NamedTuple):
@@ -28,24 +29,89 @@ class Node(NamedTuple):
     operators: tuple[str, ...] = ()
 
 
+class Written(str):
+    """The text of a tree. It keeps the tree, so that `read` has nothing to parse."""
+
+    tree: Node
+
+
 def read(text: str) -> Node:
     """Parse ``text``. Powers group to the right and bind tighter than a sign: ``-x^2`` is ``-(x^2)``."""
+    if isinstance(text, Written):
+        return text.tree
+    _check_length(text)
+    return Reader(text).whole()
+
+
+def write(tree: Node) -> Written:
+    """The text that `read` turns into ``tree``. What `read` would refuse as too long or too deep is refused here."""
+    text = Written("".join(_pieces(tree, 1)))
+    _check_length(text)
+    text.tree = tree
+    return text
+
+
+def _check_length(text: str) -> None:
     if len(text) > MAX_LENGTH:
         raise ModelError(f"it has {len(text):,} characters, and the limit is {MAX_LENGTH:,}")
-    reader = _Reader(text)
-    tree = reader.comparison()
-    reader.expect("")
-    return tree
 
 
-class _Reader:
+def _check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise ModelError(f"it is nested too deeply; the limit is {MAX_DEPTH} levels")
+
+
+def _pieces(node: Node, depth: int) -> Iterator[str]:
+    """The text of a node that stands at ``depth``, as `Reader` counts it."""
+    _check_depth(depth)
+    yield node.text
+    if node.kind == "call":
+        for i, argument in enumerate(node.children):
+            yield ", " if i else "("
+            yield from _pieces(argument, depth + 1)
+        yield ")"
+    elif node.kind == "matmul":
+        yield "@"
+        yield from _operand(node.children[0], node, depth + 1)
+    elif node.kind == "power":
+        yield from _operand(node.children[0], node, depth)
+        yield "^"
+        yield from _operand(node.children[1], node, depth + 1)
+    else:
+        for i, (operator, child) in enumerate(zip(node.operators, node.children, strict=True)):
+            if i:
+                yield operator if node.kind == "product" else f" {operator} "
+            elif operator == "-":
+                yield operator
+            yield from _operand(child, node, depth)
+
+
+def _operand(node: Node, parent: Node, depth: int) -> Iterator[str]:
+    """The text of a node, in brackets unless it binds more tightly than its parent."""
+    if node.kind in _LOOSEST_FIRST[: _LOOSEST_FIRST.index(parent.kind) + 1]:
+        yield "("
+        yield from _pieces(node, depth + 1)
+        yield ")"
+    else:
+        yield from _pieces(node, depth)
+
+
+class Reader:
+    """Recursive descent through one text. A grammar with other precedences replaces `expression`."""
+
+    pattern = re.compile(rf"(?P<number>{NUMBER})|(?P<name>{NAME})|\*\*|[<>]=|\S")
+    spellings = _SPELLINGS
+
     def __init__(self, text: str) -> None:
-        self.tokens = [(m.lastgroup, _SPELLINGS.get(m[0], m[0]), m.start()) for m in _TOKEN.finditer(text)]
+        self.tokens = [(m.lastgroup, self.spellings.get(m[0], m[0]), m.start()) for m in self.pattern.finditer(text)]
         self.tokens.append((None, "", len(text)))
         self.position = self.depth = 0
 
+    def peek(self) -> str:
+        return self.tokens[self.position][1]
+
     def accept(self, *options: str) -> str:
-        token = self.tokens[self.position][1]
+        token = self.peek().lower()
         if token not in options:
             return ""
         self.position += 1
@@ -56,38 +122,49 @@ class _Reader:
         found = f"{shorten(token)} at character {column + 1}" if token else "the end of the text"
         raise ModelError(f"expected {wanted}, but found {found}")
 
-    def expect(self, closing: str) -> None:
+    def close(self, closing: str) -> None:
         kind, token, _ = self.tokens[self.position]
         if token != closing:
             product = " (write a product with *)" if kind or token == "(" else ""
             self.fail(("an operator or ')'" if closing else "an operator") + product)
         self.position += 1
 
-    def comparison(self) -> Node:
-        sides, relations = [self.sum()], [""]
-        while relation := self.accept(*COMPARISONS):
-            relations.append(relation)
-            sides.append(self.sum())
-        return Node("comparison", "", tuple(sides), tuple(relations)) if len(sides) > 1 else sides[0]
+    def descend(self) -> None:
+        self.depth += 1
+        _check_depth(self.depth)
+
+    def whole(self) -> Node:
+        tree = self.expression()
+        self.close("")
+        return tree
+
+    def chain(self, kind: str, first: str, options: tuple[str, ...], operand: Callable[[], Node]) -> Node:
+        """Operands with any of ``options`` between them. ``first`` is the operator that goes with the first."""
+        operators, operands = [first], [operand()]
+        while operator := self.accept(*options):
+            operators.append(operator)
+            operands.append(operand())
+        return Node(kind, "", tuple(operands), tuple(operators)) if len(operands) > 1 or first == "-" else operands[0]
+
+    def arguments(self) -> tuple[Node, ...]:
+        """What stands between an opening bracket, just read, and the closing one."""
+        found = [self.expression()]
+        while self.accept(","):
+            found.append(self.expression())
+        self.close(")")
+        return tuple(found)
+
+    def expression(self) -> Node:
+        return self.chain("comparison", "", COMPARISONS, self.sum)
 
     def sum(self) -> Node:
-        signs, terms = [self.accept("+", "-") or "+"], [self.product()]
-        while sign := self.accept("+", "-"):
-            signs.append(sign)
-            terms.append(self.product())
-        return terms[0] if signs == ["+"] else Node("sum", "", tuple(terms), tuple(signs))
+        return self.chain("sum", self.accept("+", "-") or "+", ("+", "-"), self.product)
 
     def product(self) -> Node:
-        operators, factors = ["*"], [self.power()]
-        while operator := self.accept("*", "/"):
-            operators.append(operator)
-            factors.append(self.power())
-        return Node("product", "", tuple(factors), tuple(operators)) if len(factors) > 1 else factors[0]
+        return self.chain("product", "*", ("*", "/"), self.power)
 
     def power(self) -> Node:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            raise ModelError(f"it is nested too deeply; the limit is {MAX_DEPTH} levels")
+        self.descend()
         if sign := self.accept("+", "-"):
             node = Node("sum", "", (self.power(),), (sign,))
         else:
@@ -100,8 +177,8 @@ class _Reader:
     def atom(self) -> Node:
         kind, token, _ = self.tokens[self.position]
         if self.accept("("):
-            inner = self.comparison()
-            self.expect(")")
+            inner = self.expression()
+            self.close(")")
             return inner
         if kind is None:
             self.fail("a number, a name or '('")
@@ -109,9 +186,5 @@ class _Reader:
         if kind == "name" and self.accept("@"):
             return Node("matmul", token, (self.power(),))
         if kind == "name" and self.accept("("):
-            arguments = [self.comparison()]
-            while self.accept(","):
-                arguments.append(self.comparison())
-            self.expect(")")
-            return Node("call", token, tuple(arguments))
+            return Node("call", token, self.arguments())
         return Node(kind, token)

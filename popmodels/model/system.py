@@ -10,12 +10,13 @@ import sympy as sp
 from popmodels.model.errors import ModelError
 from popmodels.model.functions import matmul
 from popmodels.model.parse import parse_expression, parse_inequality
-from popmodels.model.percapita import split, steady
+from popmodels.model.percapita import per_capita_form, without_cancellation
 
-TINY = 1e-150  # stands for a density of zero, where a per-capita rate may be 0/0
+# Stands for a density of zero, where a per-capita rate may be 0/0. Its square does not yet underflow.
+TINY = 1e-150
 
 Expressions = tuple[sp.Expr, ...]
-Equations = tuple[tuple[str, str], ...]
+RateTexts = tuple[tuple[str, str], ...]  # each variable, and the text of its rate
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
@@ -56,27 +57,33 @@ class System:
 
     large = False
 
-    def __init__(self, equations: Equations, shapes: Shapes, domain: tuple[str, ...], signed: tuple[str, ...]) -> None:
+    def __init__(self, equations: RateTexts, shapes: Shapes, domain: tuple[str, ...], signed: tuple[str, ...]) -> None:
         self.variables = tuple(name for name, _ in equations)
         self.n = len(self.variables)
         self.offsets = {name: i for i, (name, _) in enumerate(shapes)}
         self.symbols = {name: sp.Symbol(name, real=True) for name in (*self.variables, *self.offsets)}
         variables = tuple(self.symbols[name] for name in self.variables)
         parameters = tuple(self.symbols[name] for name in self.offsets)
-        written = tuple(parse_expression(text, self.symbols, f"the equation of {v}") for v, text in equations)
+        written = tuple(self._read_rate(name, text) for name, text in equations)
         edges = [edge for text in domain for edge in parse_inequality(text, self.symbols, "the domain")]
         self.margins: Expressions = tuple(margin for margin, _ in edges)
         self.strict = np.array([strict for _, strict in edges], dtype=bool)
         self.density = np.array([name not in signed for name in self.variables])
 
-        rates = [steady(rate) for rate in written]
+        rates = [without_cancellation(rate) for rate in written]
         free = [self.symbols[name] for name in signed]
-        splits = [None if x in free else split(rate, x, free) for x, rate in zip(variables, rates, strict=True)]
-        self.invariant = np.array([found is not None for found in splits])
-        f, g = zip(*(found or (rate, rate) for found, rate in zip(splits, rates, strict=True)), strict=True)
+        forms = [None if x in free else per_capita_form(f, x, free) for x, f in zip(variables, rates, strict=True)]
+        self.invariant = np.array([form is not None for form in forms])
+        f, g = zip(*(form or (rate, rate) for form, rate in zip(forms, rates, strict=True)), strict=True)
         self.blocks = Blocks(variables, parameters, written, f, g)
         self.groups: dict[str, tuple[str, ...]] = {}
         self._check_products()
+
+    def _read_rate(self, name: str, text: str) -> sp.Expr:
+        try:
+            return parse_expression(text, self.symbols, f"the equation of {name}")
+        except ModelError as error:
+            raise error.about("equations", name) from None
 
     def _check_products(self) -> None:
         if any(e.has(matmul) for e in (*self.blocks.written, *self.margins)):
