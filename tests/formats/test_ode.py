@@ -1,26 +1,53 @@
-"""The reader of XPPAUT's .ode files. xpplab, which is XPPAUT's own engine, is the reference where it is installed."""
+"""The reader of XPPAUT's .ode files, with the program itself as the reference."""
 
 import contextlib
 import math
+import os
 import random
 import re
+import shutil
+import subprocess
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+import sympy as sp
 
 import popmodels as pm
 from popmodels.formats.ode import read_ode
+from popmodels.model.syntax import Reader, read
 
 ROOT = Path(__file__).parents[2]
 FIXTURES = Path(__file__).with_name("fixtures")
 SAMPLES = sorted([*FIXTURES.glob("*.ode"), *(ROOT / "data" / "models").glob("*.ode")])
 
+SINGLE = 2e-7  # XPPAUT stores single precision, and prints eight digits of it
+
 
 @pytest.fixture
-def xpplab():
-    return pytest.importorskip("xpplab", reason="xpplab, the reference for .ode files, is not installed")
+def xppaut(tmp_path):
+    """Runs a file with some settings. Returns rows of the time, the variables and the aux quantities."""
+    if not (program := shutil.which("xppaut")):
+        (pytest.fail if "CI" in os.environ else pytest.skip)("xppaut, the reference for .ode files, is not on PATH")
+
+    def run(text, settings):
+        statements = re.split(r"(?m)^(?:d|done)$", text)[0]  # the last setting counts, so ours go just before the end
+        statements = re.sub(r"(?m)^set .*", "", statements)  # it would run each set instead, into a file of its own
+        file = f"{statements}\n@ {settings}, bound=1e30\ndone\n"
+        (tmp_path / "model.ode").write_text(file, encoding="ascii", errors="ignore")
+        done = subprocess.run(
+            [program, "model.ode", "-silent"],
+            cwd=tmp_path,
+            env={**os.environ, "HOME": str(tmp_path)},  # away from the user's .xpprc
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=60,
+        )
+        assert (tmp_path / "output.dat").exists(), done.stdout[-2000:]  # its exit status does not tell
+        return np.loadtxt(tmp_path / "output.dat", ndmin=2)
+
+    return run
 
 
 def value(formula, definitions=""):
@@ -182,6 +209,9 @@ def test_arrays():
         pytest.param("y'=" + "(" * 10_000 + "y" + ")" * 10_000, "nested too deeply", id="brackets"),
         pytest.param("y'=" + "-" * 10_000 + "y", "nested too deeply", id="signs"),
         pytest.param("y'=" + "y+" * 10_000 + "y", "limit of 20,000", id="length"),
+        pytest.param("y'=y" + "^y" * 5_000, "nested too deeply", id="powers"),
+        pytest.param("f(u)=u*u\ny'=" + "f(" * 40 + "y" + ")" * 40, "limit of 20,000", id="doubling"),
+        ("q[1..60]=q[j-1]\nq0=x\ny'=q60", "nested too deeply"),
         ("f(u)=g(u)\ng(u)=f(u)\ny'=f(y)", "f -> g -> f"),
         ("q=q+1\ny'=q", "in terms of itself"),
         ("q[1..40]=q[j-1]*q[j-1]\nq0=x\ny'=q40", "limit"),
@@ -240,15 +270,27 @@ def test_a_signed_variable_is_not_clipped():
 
 
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.name)
-def test_trajectories_agree_with_xppaut(path, xpplab, tmp_path):
-    copy = tmp_path / path.name  # XPPAUT reads only ASCII, and wants a "done"
-    copy.write_text(path.read_text(encoding="utf-8") + "done\n", encoding="ascii", errors="ignore")
-    with xpplab.load(copy) as reference:
-        expected = reference.run(total=20, dt=0.5, meth="83dp", tol=1e-11, atol=1e-11)
+def test_trajectories_agree_with_xppaut(path, xppaut):
+    expected = xppaut(path.read_text(encoding="utf-8"), "total=20, dt=0.5, meth=83dp, tol=1e-11, atol=1e-11")
     model = pm.load(path)
     run = pm.simulate(model, np.linspace(0, 20, 41))
-    for name in model.variables:  # XPPAUT stores single precision
-        np.testing.assert_allclose(run[name], expected[name], rtol=1e-6, atol=1e-8)
+    for column, name in enumerate(["t", *model.variables]):
+        np.testing.assert_allclose(run[name], expected[:, column], rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("text", "theirs", "ours"),
+    [
+        ("x'=q\nq=later\nlater=a\npar a=2", 0, 2),
+        ("x'=f(1,5)\nf(u, a)=a\npar a=2", 2, 5),
+        ("x'=a\npar a= 2", 0, 2),
+        ("x'=a*not(0)\npar a=2", 1, 2),
+    ],
+)
+def test_the_documented_differences_from_xppaut(text, theirs, ours, xppaut):
+    assert xppaut(text, "total=1, dt=1, meth=euler")[1, 1] == theirs
+    model = read_ode(text)
+    assert model.rhs[0].subs(model.symbols["a"], model.parameters["a"]) == pytest.approx(ours)
 
 
 def random_formula(rng, depth, atoms=("a", "b", "c", "2", "0.5", "1.5e0")):
@@ -267,20 +309,55 @@ def random_formula(rng, depth, atoms=("a", "b", "c", "2", "0.5", "1.5e0")):
 
 
 @pytest.mark.filterwarnings("ignore:line")
-def test_random_formulas_agree_with_xppaut(xpplab):
+def test_random_formulas_agree_with_xppaut(xppaut):
     rng, header = random.Random(5), "# formulas\npar a=1.37,b=2.71,c=0.43\nf(b,a)=a-b/c\n"
     formulas = [random_formula(rng, 1) for _ in range(150)]
-    with xpplab.Model.from_text(header + "".join(f"x{i}'={f}\n" for i, f in enumerate(formulas)) + "done\n") as xpp:
-        expected = xpp.rhs()
+    quantities = "".join(f"aux q{i}={formula}\n" for i, formula in enumerate(formulas))
+    expected = xppaut(f"{header}x'=0\n{quantities}", "total=1, dt=1")[0, 2:]
     compared = 0
     for formula, wanted in zip(formulas, expected, strict=True):
         with contextlib.suppress(pm.ModelError, TypeError):  # a division by zero, or a number that is not real
             model = read_ode(f"{header}x'={formula}")
             found = float(model.rhs[0].subs({model.symbols[name]: v for name, v in model.parameters.items()}))
             if math.isfinite(found) and abs(wanted) < 1e9:  # XPPAUT has 1/0 = 4e14
-                assert found == pytest.approx(wanted, rel=1e-9, abs=1e-12), formula
+                assert found == pytest.approx(wanted, rel=SINGLE, abs=1e-12), formula
                 compared += 1
     assert compared > 120
+
+
+@pytest.mark.parametrize(
+    ("formula", "text"),
+    [
+        ("-a*b/x", "-a*b/x"),
+        ("-(a+b)*x", "(-(a + b))*x"),
+        ("-a*(b+x)*a", "(-a*(b + x))*a"),
+        ("(a-b)+(a-b)-(-x)", "a - b + (a - b) - (-x)"),
+        ("(a*b)*(a/b)", "a*b*(a/b)"),
+        ("+A**-b^2.50", "(a^(-b))^2.50"),
+        ("erfc(x)*PI", "(1 - erf(x))*pi"),
+        ("a==b|not x", "where(where(abs(a - b) <= 0, 1, 0) + where(where(abs(x) > 0, 1, 0) < 1, 1, 0) > 0, 1, 0)"),
+        ("if(if(a<b)then(1)else(0))then(a)else(b)", "where(abs(where(a < b, 1, 0)) > 0, a, b)"),
+    ],
+)
+def test_the_text_of_an_equation_is_fixed_since_stores_know_a_model_by_it(formula, text):
+    assert read_ode(f"x'={formula}\npar a=2,b=3").equations["x"] == text
+
+
+@pytest.mark.filterwarnings("ignore:line")
+def test_a_rate_is_the_tree_that_its_text_would_give(monkeypatch):
+    """Otherwise a model would change on being saved, or sent to another process."""
+    rng, equations = random.Random(6), []
+    monkeypatch.setattr("popmodels.formats.ode.parse_expression", lambda text, *_: equations.append(text) or sp.S.One)
+    monkeypatch.setattr("popmodels.formats.ode.Model", lambda *_, **__: None)
+    for _ in range(300):
+        read_ode(f"x'={random_formula(rng, 2)}\npar a,b,c\nf(b,a)=-a*b/c")
+    assert len(equations) == 300 and all(read(text) == read(str(text)) for text in equations)
+
+
+def test_our_own_grammar_reads_nothing_of_an_ode_file(monkeypatch):
+    monkeypatch.delattr(Reader, "expression")
+    model = read_ode("only_here'=-f(only_here)\nf(u)=u^2")
+    assert model.rhs[0] == -(model.symbols["only_here"] ** 2) and type(model.equations["only_here"]) is str
 
 
 def test_a_damaged_file_gives_a_model_or_an_error_with_its_line():

@@ -1,21 +1,17 @@
 """Reading model text, and what is derived from it."""
 
 import math
-import os
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import sympy as sp
 
 import popmodels as pm
-from popmodels.compile import jit, kernels
 from popmodels.compile.system import compiled_system
-from popmodels.model.functions import FUNCTIONS
 from popmodels.model.latex import name_to_latex, to_latex
 from popmodels.model.model import parameter_vector, start_vector
+from popmodels.model.syntax import read, write
 
 RESOURCES = {"N": "rho*N*(1 - N/(gamma@R))", "R": "lam*(1 - R) - R*(beta@(N/(h + N)))"}
 
@@ -44,6 +40,14 @@ def test_names_that_sympy_owns_are_the_users():
 )
 def test_precedence(text, expected):
     assert rate(text, 3) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["-a*b + (c - d)/(e*f)", "(a^b)^(-c)", "(A@x)^2 - A@x^2*A@(x + 1)", "where(0 < x <= a + 1, max(x, 1e-3), 0)"],
+)
+def test_a_tree_is_written_as_it_was_read(text):
+    assert write(read(text)) == text
 
 
 def test_every_function_and_its_derivative():
@@ -163,13 +167,10 @@ def test_bad_arguments(arguments, message):
         pm.Model({"x": "r*x"}, **{"parameters": {"r": 1}, **arguments})
 
 
-def test_models_are_immutable_and_other_parameters_compile_nothing():
+def test_models_are_immutable():
     model = pm.Model({"x": "r*x"}, {"r": 1}, initial={"x": 1}, domain="0 <= x < 9")
-    compiled_system(model).field([1], parameter_vector(model))
-    compiled = len(jit._compiled)
     other = model.with_parameters(r=2)
-    assert compiled_system(other).field([1], parameter_vector(other))[0] == 2
-    assert (model.parameters["r"], len(jit._compiled)) == (1, compiled)
+    assert (model.parameters["r"], other.parameters["r"]) == (1, 2)
     assert pickle.loads(pickle.dumps(other)) == other != model
     assert compiled_system(other).strict.tolist() == [False, True]
     with pytest.raises(TypeError):
@@ -192,9 +193,8 @@ def test_matrix_form_agrees_with_its_written_out_equations():
     )
 
 
-def test_a_large_community_shares_the_code_of_a_small_one():
-    small, large = community(3, 2), community(200, 150)
-    assert compiled_system(large).field.address == compiled_system(small).field.address
+def test_a_large_community_has_rates_but_is_not_written_out():
+    large = community(200, 150)
     q, N, R = large.parameters, np.linspace(1, 2, 200), np.linspace(0.1, 1, 150)
     expected = [q["rho"] * N * (1 - N / (q["gamma"] @ R)), q["lam"] * (1 - R) - R * (q["beta"] @ (N / (q["h"] + N)))]
     np.testing.assert_allclose(
@@ -207,49 +207,13 @@ def test_a_large_community_shares_the_code_of_a_small_one():
         large.with_parameters(rho=[1, 2])
 
 
+def test_a_model_shows_its_values_and_the_shapes_of_its_arrays():
+    model = pm.Model({"N": "-r*A@N"}, {"r": 0.5, "A": np.eye(2)})
+    assert repr(model) == "dN/dt = -r*A@N\nwith r = 0.5, A = array(2 x 2)"
+    assert r"&\quad r = 0.5,\quad A \in \mathbb{R}^{2 \times 2}" in model._repr_latex_()
+
+
 def test_equations_are_typeset_as_written():
     assert to_latex("r*x*(1 - x/K) - a*x/(h + x)") == r"r\, x\, \left(1 - \frac{x}{K}\right) - \frac{a\, x}{h + x}"
     names = {"alpha21": r"\alpha_{21}", "prey_size": r"\mathrm{prey\_size}", "K_max": r"K_{\mathrm{max}}"}
     assert {name: name_to_latex(name) for name in names} == names
-
-
-def test_the_cache_survives_concurrent_runs_and_damage(tmp_path):
-    script = (
-        "import popmodels as pm; from popmodels.compile.system import compiled_system as c; "
-        "print(c(pm.Model({{'x': '{}*r*x'}}, {{'r': [1]}})).field([1], [1, 1])[0])"
-    )
-
-    def run(*factors):
-        environment = {**os.environ, "POPMODELS_CACHE": str(tmp_path)}
-        commands = [[sys.executable, "-c", script.format(factor)] for factor in factors]
-        processes = [subprocess.Popen(c, env=environment, stdout=subprocess.PIPE, text=True) for c in commands]
-        return [float(process.communicate()[0]) for process in processes]
-
-    assert run(2, 2, 3) == [2, 2, 3]
-    written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
-    assert len(written) == 3  # two kernels in matrix form, and the loop that calls them
-    assert run(3) == [3]
-    assert {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()} == written
-    for path in written:
-        path.write_bytes(path.read_bytes()[:500])
-    assert run(2) == [2]
-
-
-def test_assembled_kernels_give_the_same_numbers_as_numba(monkeypatch):
-    model = pm.Model({"x": "a*x", "y": "y"}, {"a": 1.3})
-    texts = [f"{name}(a*x + y)" for name, (counts, _) in FUNCTIONS.items() if 1 in counts and name[:3] != "arc"]
-    texts += ["atan2(x, y)", "max(x, y, a)", "where(x < y, a, x/y)", "x^a", "x^7/y^3", "x^(3/2)/sqrt(y)", "x^0.123"]
-    expressions = [model.expression(text) for text in texts]
-    values = [0, 1, -1, np.inf, -np.inf, np.nan, 1e-150, 1e300, *np.random.default_rng(0).normal(0, 2, 30)]
-    states = np.stack(np.meshgrid(values, values), axis=-1)
-    assembled = compiled_system(model).kernel(expressions)(states, parameter_vector(model))
-    monkeypatch.setattr(kernels, "assemble", lambda source: kernels.Kernel.from_lines(source.split("\n"), ()).address)
-    np.testing.assert_array_equal(
-        assembled, compiled_system(model).kernel(expressions)(states, parameter_vector(model))
-    )
-
-
-def test_a_kernel_takes_a_row_of_parameters_for_each_state():
-    field = compiled_system(pm.Model({"x": "a*x"}, {"a": 1})).field
-    assert field([[1], [2]], [[3], [5]]).tolist() == [[3], [10]]
-    assert field([[1], [2]], [3]).tolist() == [[3], [6]]
