@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from popmodels.model.model import Model
+
 ROOT_DEGREE = 32  # five squarings undo the root, and it is close enough to a logarithm to share its merits
 
 
@@ -62,3 +64,8 @@ class Coordinates:
     def stretch(self, v: np.ndarray) -> np.ndarray:
         """The change in each value that one unit of its coordinate stands for."""
         return self.unit * self._apply("slope", v, 1.0)
+
+
+def typical_sizes(model: Model, otherwise: float = 1.0) -> np.ndarray:
+    """Each variable's size before anything is computed: that of its start, or ``otherwise`` if it has none, or zero."""
+    return np.array([abs(model.initial.get(name, 0.0)) or otherwise for name in model.variables])
