@@ -1,7 +1,7 @@
 """Bifurcation diagrams, drawn as the field does: solid for stable, dashed for unstable, and labelled points."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -15,6 +15,20 @@ from popmodels.analysis.continuation.zip import Zip
 from popmodels.analysis.tracing.point import Point
 from popmodels.model.errors import ModelError, unknown
 from popmodels.plot.style import COLOURS, LINE_STYLES, add_legend, axes, label, styled
+
+_SHORT_SEGMENT = 1e-5  # share of a branch's width: far below a pixel, so not worth a line style of its own
+_RUNAWAY_STRETCH = 0.03  # share of the range, at an unbounded end, that is left out of the height of the axes
+_PADDING = 0.06  # share of the height that is added above and below: room for the letters of a point
+_LOG_RATIO = 1000  # a range this wide gets a logarithmic axis, or its first decade would lie within a few pixels
+_ZIP_LINES = 25  # by default: they read as a surface, and can still be told apart
+_CONSTANT = 1e-6  # a variable that changes by less than this share along a line does so only by the error of tracing
+
+# Placing the letters of a point, in printer's points
+_POINTS_PER_INCH = 72
+_SIDES = np.array([(-8, 8), (8, 8), (0, 10), (8, -9), (-8, -9), (0, -11), (12, 0), (-12, 0), (0, 19)])  # best first
+_CLEARANCE = 7  # from any ink: half the width of two letters, so that a side with as much is as good as any
+_LETTER_INK = np.mgrid[-6:7:3, -4:5:4].reshape(2, -1).T  # dots that cover two letters
+_DOTS_PER_LINE = 300  # that stand for its ink: closer than the clearance, even right across the axes
 
 _MARKS = {
     "fold": ("F", "o", "fold"),
@@ -37,11 +51,18 @@ _STROKES: dict[str, dict[str, Any]] = {
 }
 
 
+def _stretches(kinds: Iterable[Any]) -> Iterator[tuple[Any, slice]]:
+    """For each run of segments of one kind: that kind, and the points that the run joins."""
+    first = 0
+    for kind, run in groupby(kinds):
+        last = first + len(list(run))
+        yield kind, slice(first, last + 1)
+        first = last
+
+
 def _strokes(ax: Axes, x: np.ndarray, y: np.ndarray, kinds: Sequence[str], text: str, **style: Any) -> None:
     """Draw a line whose segments are of ``kinds``. ``text`` is the legend's, with a place for the kind."""
-    for kind, run in groupby(range(len(kinds)), key=lambda i: kinds[i]):
-        rows = list(run)
-        part = slice(rows[0], rows[-1] + 2)
+    for kind, part in _stretches(kinds):
         ax.plot(x[part], y[part], label=text.format(kind), **(_STROKES[kind] | style))
 
 
@@ -49,22 +70,33 @@ def _kinds(stable: np.ndarray) -> list[str]:
     return ["stable" if each else "unstable" for each in stable]
 
 
-def _mark(ax: Axes, points: Sequence[tuple[Point, float, float]]) -> None:
+def _branch_kinds(branch: Any) -> list[str]:
+    """A segment is unstable if either end is, else stable if either end is, and else neutral."""
+    x = branch.parameter
+    short = (np.abs(np.diff(x)) < _SHORT_SEGMENT * np.ptp(x)) & branch.stable.any()  # as at the tip of a pitchfork
+    unstable = branch.unstable[1:] + branch.unstable[:-1] > 0
+    stable = branch.stable[1:] | branch.stable[:-1] | short
+    return np.select([unstable, stable], ["unstable", "stable"], "neutral").tolist()
+
+
+def _letter_points(ax: Axes, points: Sequence[tuple[Point, float, float]]) -> None:
     """Mark points and letter them, each on the side that is furthest from lines, other letters and the frame."""
     ax.autoscale_view()
-    to_points = ax.transData + Affine2D().scale(72 / ax.figure.dpi)
-    frame = (ax.transAxes + Affine2D().scale(72 / ax.figure.dpi)).transform([(0, 0), (0, 1), (0, 0), (1, 0)])
+    pixels_to_points = Affine2D().scale(_POINTS_PER_INCH / ax.figure.dpi)
+    to_points = ax.transData + pixels_to_points
+    frame = (ax.transAxes + pixels_to_points).transform([(0, 0), (0, 1), (0, 0), (1, 0)])
     lines = [frame, *(to_points.transform(np.asarray(line.get_xydata())) for line in ax.lines)]
-    ink = np.vstack([np.linspace(line[:-1], line[1:], max(2, 300 // len(line))).reshape(-1, 2) for line in lines])
-    sides = np.array([(-8, 8), (8, 8), (0, 10), (8, -9), (-8, -9), (0, -11), (12, 0), (-12, 0), (0, 19)])
+    dots = [np.linspace(line[:-1], line[1:], max(2, _DOTS_PER_LINE // len(line))) for line in lines]
+    ink = np.vstack([each.reshape(-1, 2) for each in dots])
     for point, x, y in points:
         letters, marker, name = _MARKS["pitchfork" if point.note.startswith("A pitchfork") else point.kind]
         style: dict[str, Any] = {"color": "black", "markerfacecolor": "white", "markersize": 4.5, "zorder": 5}
         ax.plot(x, y, marker, label=f"{letters}: {name}", clip_on=False, scalex=False, scaley=False, **style)
-        places = to_points.transform((x, y)) + sides
-        best = np.fmin(np.nanmin(np.linalg.norm(places[:, None] - ink, axis=2), axis=1), 7).argmax()
-        ink = np.vstack([ink, places[best] + np.mgrid[-6:7:3, -4:5:4].reshape(2, -1).T])
-        ax.annotate(letters, (x, y), tuple(sides[best]), textcoords="offset points", ha="center", va="center", size=9)
+        places = to_points.transform((x, y)) + _SIDES
+        clearances = np.nanmin(np.linalg.norm(places[:, None] - ink, axis=2), axis=1)
+        best = np.fmin(clearances, _CLEARANCE).argmax()
+        ink = np.vstack([ink, places[best] + _LETTER_INK])
+        ax.annotate(letters, (x, y), tuple(_SIDES[best]), textcoords="offset points", ha="center", va="center", size=9)
 
 
 def _height(diagram: Diagram, point: Point, name: str) -> float:
@@ -79,7 +111,7 @@ def _height(diagram: Diagram, point: Point, name: str) -> float:
 
 
 def _span(ax: Axes, axis: str, name: str, span: tuple[float, float]) -> None:
-    scale = "log" if 0 < 1000 * span[0] <= span[1] else "linear"
+    scale = "log" if 0 < _LOG_RATIO * span[0] <= span[1] else "linear"
     ax.set(**{f"{axis}label": label(name), f"{axis}scale": scale, f"{axis}lim": span})
 
 
@@ -102,17 +134,12 @@ def plot_diagram(
     ax, heights = axes(ax), []
     for branch in diagram.branches:
         x, y = branch.parameter, branch.state[name]
-        short = (np.abs(np.diff(x)) < 1e-5 * np.ptp(x)) & branch.stable.any()  # as at the tip of a pitchfork
-        cases = [branch.unstable[1:] + branch.unstable[:-1] > 0, branch.stable[1:] | branch.stable[:-1] | short]
-        _strokes(
-            ax, x, y, np.select(cases, ["unstable", "stable"], "neutral").tolist(), "{} equilibrium", color="black"
-        )
-        if "unbounded" in branch.ends:  # its last stretch would flatten everything else
-            away = [
-                np.abs(x - x[end]) > 0.03 * np.ptp(diagram.range) for end in (0, -1) if branch.ends[end] == "unbounded"
-            ]
-            y = y[np.all(away, axis=0)]
-        heights += y.tolist()
+        _strokes(ax, x, y, _branch_kinds(branch), "{} equilibrium", color="black")
+        counted = np.ones(len(x), bool)
+        for end in (0, -1):
+            if branch.ends[end] == "unbounded":  # its last stretch would flatten everything else
+                counted &= np.abs(x - x[end]) > _RUNAWAY_STRETCH * np.ptp(diagram.range)
+        heights += y[counted].tolist()
     for cycle in diagram.cycles:
         for extreme in (cycle.minimum[name], cycle.maximum[name]):
             _strokes(ax, cycle.parameter, extreme, _kinds(cycle.stable[1:]), "{} cycle", color=COLOURS[0])
@@ -125,9 +152,11 @@ def plot_diagram(
     _span(ax, "x", diagram.parameter, diagram.range)
     ax.set_ylabel(label(name))
     heights += [point.state[name] for point in diagram.points]
-    if pad := 0.06 * np.ptp(heights or [0]):
+    if pad := _PADDING * np.ptp(heights or [0]):
         ax.set_ylim(min(heights) - pad, max(heights) + pad)
-    _mark(ax, [(point, point.parameters[diagram.parameter], _height(diagram, point, name)) for point in diagram.points])
+    _letter_points(
+        ax, [(point, point.parameters[diagram.parameter], _height(diagram, point, name)) for point in diagram.points]
+    )
     add_legend(ax, legend)
     return ax
 
@@ -139,9 +168,8 @@ def plot_curves(curves: Curves, ax: Axes | None = None, *, legend: bool | str = 
     for curve in curves.curves:
         x, y = curve.parameters[a], curve.parameters[b]
         if curve.subcritical is not None:
-            for subcritical, run in groupby(range(len(x) - 1), key=curve.subcritical.__getitem__):
-                rows = list(run)
-                part, text = slice(rows[0], rows[-1] + 2), f"{'sub' if subcritical else 'super'}critical Hopf"
+            for subcritical, part in _stretches(curve.subcritical[: len(x) - 1]):
+                text = "subcritical Hopf" if subcritical else "supercritical Hopf"
                 ax.plot(x[part], y[part], color=COLOURS[1], linestyle=LINE_STYLES[int(subcritical)], label=text)
         elif curve.kind == "fold":
             ax.plot(x, y, color=COLOURS[0], linewidth=2, label="fold")
@@ -149,7 +177,7 @@ def plot_curves(curves: Curves, ax: Axes | None = None, *, legend: bool | str = 
             ax.plot(x, y, color=COLOURS[2], linestyle=LINE_STYLES[2], label="transcritical")
     _span(ax, "x", a, curves.ranges[a])
     _span(ax, "y", b, curves.ranges[b])
-    _mark(ax, [(point, point.parameters[a], point.parameters[b]) for point in curves.points])
+    _letter_points(ax, [(point, point.parameters[a], point.parameters[b]) for point in curves.points])
     add_legend(ax, legend)
     return ax
 
@@ -169,12 +197,14 @@ def plot_zip(
     ``x`` and ``y`` name what is drawn: by default the parameter, and a variable that changes along the line.
     """
     names, lines = [zip_.parameter, *zip_.model.variables], []
-    for value in np.linspace(*zip_.range, 27)[1:-1] if values is None else ():
+    for value in np.linspace(*zip_.range, _ZIP_LINES + 2)[1:-1] if values is None else ():
         with contextlib.suppress(ModelError):  # the line need not be feasible over the whole range
             lines.append(zip_.at(value))
     lines += [zip_.at(value) for value in (() if values is None else values)]
     moving = [
-        name for name in names[1:] if any(np.ptp(c.state[name]) > 1e-6 * np.abs(c.state[name]).max() for c in lines)
+        name
+        for name in names[1:]
+        if any(np.ptp(c.state[name]) > _CONSTANT * np.abs(c.state[name]).max() for c in lines)
     ]
     x = _known(names[0] if x is None else x, names)
     y = _known(next((name for name in moving if name != x), names[-1]) if y is None else y, names)
@@ -188,8 +218,7 @@ def plot_zip(
     if len(zip_.values):
         ax.plot(path[x], path[y], color=COLOURS[1], linewidth=2, label="zip point")
     ax.set(xlabel=label(x), ylabel=label(y))
-    _mark(
-        ax, [(point, (point.parameters | point.state)[x], (point.parameters | point.state)[y]) for point in zip_.points]
-    )
+    places = [(point, point.parameters | point.state) for point in zip_.points]
+    _letter_points(ax, [(point, place[x], place[y]) for point, place in places])
     add_legend(ax, legend)
     return ax

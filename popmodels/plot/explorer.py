@@ -1,7 +1,7 @@
 """Sliders for a model, with its time series, phase plane and equilibria redrawn as they move."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -17,13 +17,18 @@ from popmodels.model.errors import ModelError, finite, interval, shorten, unknow
 from popmodels.model.model import Model, read_start, require_model
 from popmodels.plot.live import Picture, Slider
 from popmodels.plot.orbits import plot_time_series
-from popmodels.plot.phase import plot_phase_plane, round_range, time_scale
+from popmodels.plot.phase import SPARE, plot_phase_plane, round_range, time_scale
 from popmodels.plot.style import add_legend, panels, styled
 from popmodels.solve.simulate import simulate
 
 _MOST_STARTS = 8  # sliders for the start; a large community gets them for its first species only
 _MOST_FOR_EQUILIBRIA = 6  # variables; the work doubles with each one
-_MOST_STEPS = 200_000  # a longer run is shown as stalled, so that the sliders keep answering
+_STEPS_PER_REDRAW = 200_000  # a longer run is shown as stalled, so that the sliders keep answering
+_SLIDER_REACH = 2.4  # times a value: it can be doubled, and begins a little left of the middle
+_LIMIT_STEPS = 5  # round limits are multiples of about a fifth of the range: coarse, so that they seldom jump
+_DECADES = (-320, 300)  # the limits of a logarithmic axis stay within floating point
+_DIGITS = 4  # of the last state, so that it fits a line or two
+_START_SHARE = 0.4  # of a variable's largest equilibrium value: near enough to show, and far enough to move
 _TABLE = "line-height:1.3; width:fit-content; padding:0 0 0 8px"
 _WRAP = {"flex_flow": "row wrap", "align_items": "flex-start"}
 
@@ -81,19 +86,8 @@ class Explorer(widgets.VBox):
         start = _some_start(model, found) | dict(model.initial) | read_start(model, initial)
         self._case = (model, start, time_scale(found) if t is None else finite(t, "The end time t"))
         self._cases = [self._case, *(self._read_preset(name, preset) for name, preset in presets.items())]
+        self._make_sliders([name for name in scalars if name in names] or scalars, ranges, found)
 
-        def control(name: str, text: str, values: list[float], reach: float = 0) -> Slider:
-            automatic = round_range(2.4 * min(values), max(2.4 * max(values), reach))
-            low, high = interval(ranges.get(name, automatic), f"range of {name}")
-            return Slider(text, values[0], low, high)
-
-        varied = [name for name in scalars if name in names] or scalars
-        self.sliders = {k: control(k, k, [m.parameters[k] for m, _, _ in self._cases]) for k in varied}
-        self._starts = {
-            v: control(v, f"{v}(0)", [x[v] for _, x, _ in self._cases], max((e.state[v] for e in found), default=0))
-            for v in self._shown[:_MOST_STARTS]
-        }
-        self._end = control("t", "end time", [end for _, _, end in self._cases])
         options = [(str(name), i) for i, name in enumerate(["As given", *presets])]
         self._preset = widgets.Dropdown(options=options, description="preset", layout={"width": "auto"})
         choices = self._shown if len(self._shown) > 1 else list(dict.fromkeys([*self._shown, *model.variables]))
@@ -116,6 +110,22 @@ class Explorer(widgets.VBox):
         for widget in (*controls, *self._axes, self._log):
             widget.observe(self._changed, "value")
         self._preset.observe(self._load, "value")
+
+    def _make_sliders(self, parameters: list[str], ranges: Mapping[str, Any], found: Any) -> None:
+        """Sliders for the parameters, the starts and the end time, each with room for its value in every case."""
+
+        def slider(name: str, text: str, values: Sequence[float], reach: float = 0) -> Slider:
+            automatic = round_range(_SLIDER_REACH * min(values), max(_SLIDER_REACH * max(values), reach))
+            low, high = interval(ranges.get(name, automatic), f"range of {name}")
+            return Slider(text, values[0], low, high)
+
+        models, starts, ends = zip(*self._cases, strict=True)
+        self.sliders = {name: slider(name, name, [model.parameters[name] for model in models]) for name in parameters}
+        self._starts = {}
+        for name in self._shown[:_MOST_STARTS]:
+            highest = max((e.state[name] for e in found), default=0)
+            self._starts[name] = slider(name, f"{name}(0)", [start[name] for start in starts], highest)
+        self._end = slider("t", "end time", ends)
 
     def _read_preset(self, name: Any, preset: Any) -> tuple[Model, dict[str, float], float]:
         base, start, end = self._case
@@ -162,18 +172,21 @@ class Explorer(widgets.VBox):
         model = base.with_parameters(**{name: control.value for name, control in self.sliders.items()})
         start = start | {name: slider.value for name, slider in self._starts.items()}
         with warnings.catch_warnings(record=True, action="always") as caught:
-            run = simulate(model, self._end.value, start, max_steps=_MOST_STEPS)
+            run = simulate(model, self._end.value, start, max_steps=_STEPS_PER_REDRAW)
         if model != getattr(self, "model", None):
             self.equilibria = _equilibria(model)
         self.model, self.run = model, run
         self._phase.redraw(self._draw_phase)
         self._series.redraw(self._draw_series)
+        self._describe([str(warning.message) for warning in caught])
+
+    def _describe(self, cautions: list[str]) -> None:
+        """Say how the run ended, above the table of equilibria."""
+        run = self.run
         last = {name: run.variables[name].values[-1] for name in self._shown[:_MOST_STARTS]}
         status = "" if run.attrs["status"] == "completed" else f" ({run.attrs['status']})"
-        ending = escape(
-            f"At t = {show(run.attrs['t_end'], 4)}{status}: {show(last, 4)}. "
-            + " ".join(str(w.message) for w in caught)
-        )
+        time, state = show(run.attrs["t_end"], _DIGITS), show(last, _DIGITS)
+        ending = escape(f"At t = {time}{status}: {state}. {' '.join(cautions)}")
         too_many = f"Equilibria are listed for up to {_MOST_FOR_EQUILIBRIA} variables."
         table = getattr(self.equilibria, "_repr_html_", lambda: too_many)()
         self._table.value = f'<div class="jp-RenderedHTMLCommon" style="{_TABLE}"><p>{ending}</p>{table}</div>'
@@ -184,11 +197,11 @@ class Explorer(widgets.VBox):
         # Round limits hold still while a slider moves.
         low, high = ax.get_ylim()
         if self._log.value:
-            ax.set_ylim(10 ** np.clip([np.floor(np.log10(low)), np.ceil(np.log10(high))], -320, 300))
+            ax.set_ylim(10 ** np.clip([np.floor(np.log10(low)), np.ceil(np.log10(high))], *_DECADES))
         else:
-            ax.set_ylim(round_range(low / 1.04, high / 1.04, 5))
+            ax.set_ylim(round_range(low / SPARE, high / SPARE, _LIMIT_STEPS))
         end = self.run.attrs["t_end"]
-        ax.set_xlim((0, end) if end == self._end.value else round_range(0, end, 5))
+        ax.set_xlim((0, end) if end == self._end.value else round_range(0, end, _LIMIT_STEPS))
 
     def _draw_phase(self, ax: Axes) -> None:
         names = [menu.value for menu in self._axes]
@@ -219,4 +232,4 @@ def _equilibria(model: Model) -> Any:
 def _some_start(model: Model, found: Any) -> dict[str, float]:
     """A start on the scale of the equilibria, and off any line of symmetry."""
     sizes = {name: max((abs(e.state[name]) for e in found), default=0) or 1 for name in model.variables}
-    return {name: float(f"{size * 0.4 / (1 + i % 3):.2g}") for i, (name, size) in enumerate(sizes.items())}
+    return {name: float(f"{size * _START_SHARE / (1 + i % 3):.2g}") for i, (name, size) in enumerate(sizes.items())}

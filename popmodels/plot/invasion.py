@@ -10,9 +10,16 @@ from popmodels.analysis.attractors.invasion import InvasionGraph
 from popmodels.model.errors import ModelError
 from popmodels.plot.style import COLOURS, add_legend, axes, label, styled
 
-MAX_COMMUNITIES = 64
+MAX_COMMUNITIES = 64  # all those of six species, whose widest layer already has twenty boxes
+
+# An arrow bends if it would cross a box. A box reaches about a quarter of the way to its neighbour in the widest layer,
+# or in one of three, and an eighth of the way to the next layer.
+_BOX_HALF_WIDTH, _FEWEST_ACROSS, _BOX_HALF_HEIGHT = 0.25, 3, 0.12
+_ARROW_SAMPLES = 61  # points at which that is tested: closer than a box is high, even across six layers
+_BEND = 0.25  # Matplotlib's measure of an arc: it clears a box and stays short of the next
+
 # What a box says of its community: the legend's words, the fill and the outline.
-KINDS = {
+_BOXES = {
     "passing": ("several species can invade", "white", "0.35"),
     "minus": ("one species can invade", "#DCECF7", COLOURS[0]),
     "closed": ("none can invade", "#FBDFC9", COLOURS[1]),
@@ -20,7 +27,7 @@ KINDS = {
 }
 
 
-def _layout(graph: InvasionGraph) -> dict[tuple[str, ...], np.ndarray]:
+def _places(graph: InvasionGraph) -> dict[tuple[str, ...], np.ndarray]:
     """A place for each community: as high as it is rich, and across by the mean position of its species."""
     places = {}
     sizes = [len(c.species) for c in graph.communities]
@@ -30,6 +37,16 @@ def _layout(graph: InvasionGraph) -> dict[tuple[str, ...], np.ndarray]:
         for k, names in enumerate(layer):
             places[names] = np.array([(k + 0.5) / len(layer), size])
     return places
+
+
+def _bend(start: np.ndarray, end: np.ndarray, boxes: list[np.ndarray], widest: int, two_way: bool) -> float:
+    """How an arrow curves: round any of the ``boxes`` that is in its way, and apart from an arrow that comes back."""
+    between = start + np.linspace(0, 1, _ARROW_SAMPLES)[:, None] * (end - start)
+    half_size = [_BOX_HALF_WIDTH / max(widest, _FEWEST_ACROSS), _BOX_HALF_HEIGHT]
+    if any((np.abs(between - box) < half_size).all(axis=1).any() for box in boxes):
+        rightward_in_layer = start[1] == end[1] and start[0] < end[0]
+        return -_BEND if rightward_in_layer else _BEND  # over its layer, not under
+    return _BEND if two_way else 0.0
 
 
 @styled()
@@ -45,7 +62,7 @@ def plot_invasion_graph(
             f"{len(graph.communities)} sub-communities are too many to draw (at most {MAX_COMMUNITIES}). "
             "Read .communities and .edges instead."
         )
-    places = _layout(graph)
+    places = _places(graph)
     sizes = [len(species) for species in places] or [0]
     widest, top = max(map(sizes.count, sizes)), max(sizes)
     ax = axes(ax, figsize=(max(4.2, widest * (0.3 + 0.22 * top)), 1.9 + 0.8 * top))
@@ -54,23 +71,19 @@ def plot_invasion_graph(
         signs = list(community.signs.values())
         kind = ("closed", "minus", "passing")[min(2, signs.count(1))] if all(signs) else "mixed"
         shown.add(kind)
-        _, fill, outline = KINDS[kind]
+        _, fill, outline = _BOXES[kind]
         text = ", ".join((names or {}).get(name) or label(name) for name in community.species) or r"$\emptyset$"
         text += "".join(f"\n({kind})" for kind in sorted({r.kind for r in community.regimes} - {"equilibrium"}))
         frame = {"boxstyle": "round,pad=0.35", "facecolor": fill, "edgecolor": outline, "linewidth": 0.9}
         box = ax.text(*places[community.species], text, ha="center", va="center", bbox=frame, linespacing=1, zorder=3)
         boxes[community.species] = box.get_bbox_patch()
-    for words, fill, outline in (style for kind, style in KINDS.items() if kind in shown):
+    for words, fill, outline in (style for kind, style in _BOXES.items() if kind in shown):
         ax.plot([], [], "s", markersize=8, markerfacecolor=fill, markeredgecolor=outline, label=words)
     for source, target in sorted(graph.edges, key=lambda edge: -len({*edge[1]} - {*edge[0]})):  # faint ones first
         start, end = places[source], places[target]
         single = len(set(target) - set(source)) == 1
-        # Bend round any box that is in the way, and apart from an arrow that comes back.
-        between = start + np.linspace(0, 1, 61)[:, None] * (end - start)
-        others = (place for species, place in places.items() if species not in (source, target))
-        blocked = any((np.abs(between - place) < [0.25 / max(widest, 3), 0.12]).all(axis=1).any() for place in others)
-        bend = 0.25 if blocked or (target, source) in graph.edges else 0.0
-        bend *= -1 if blocked and start[1] == end[1] and start[0] < end[0] else 1  # over its layer, not under
+        others = [place for species, place in places.items() if species not in (source, target)]
+        bend = _bend(start, end, others, widest, two_way=(target, source) in graph.edges)
         arrow: dict[str, Any] = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "shrinkA": 1, "shrinkB": 2}
         arrow |= {"color": "0.15", "linewidth": 1.0} if single else {"color": "0.7", "linewidth": 0.7}
         ax.annotate("", end, start, arrowprops={**arrow, "patchA": boxes[source], "patchB": boxes[target]})

@@ -15,6 +15,11 @@ from PIL import Image
 
 from popmodels.plot.style import add_legend, styled
 
+_FEWEST_STEPS = 100  # of a slider: about one for each pixel of its track
+_HALF_STEP = 0.50001  # how far the browser's rounding moves a value, with a little for floating point
+_DECIMALS_PAST_STEP = 6  # kept of a value from the browser; beyond them is the noise in 0.30000000000000004
+_LEGEND_HEIGHT = 0.22  # share of a picture, at its foot, that lies below the label of the axis
+
 
 class Slider(widgets.FloatSlider):
     """A slider with a ``box`` for typing. Its value need not lie on its steps, and its range grows to hold it."""
@@ -23,7 +28,7 @@ class Slider(widgets.FloatSlider):
     max: float
 
     def __init__(self, name: str, value: float, low: float, high: float) -> None:
-        step = 10.0 ** math.floor(math.log10((high - low) / 100))
+        step = 10.0 ** math.floor(math.log10((high - low) / _FEWEST_STEPS))
         look = {"style": {"description_width": "64px"}, "layout": {"width": "215px"}}
         super().__init__(low, min=low, max=high, step=step, description=name, readout=False, **look)
         self.box = widgets.FloatText(value, layout={"width": "100px"})
@@ -48,10 +53,11 @@ class Slider(widgets.FloatSlider):
     def set_state(self, sync_data: dict[str, Any]) -> None:
         """The browser answers each value that it is sent with the nearest step, which must not pass for a move."""
         if "value" in sync_data:
-            if any(abs(sync_data["value"] - value) <= 0.50001 * self.step for value in (self.value, *self._sent)):
+            if any(abs(sync_data["value"] - value) <= _HALF_STEP * self.step for value in (self.value, *self._sent)):
                 return
             self._sent.clear()
-            sync_data = sync_data | {"value": round(sync_data["value"], 6 - round(math.log10(self.step)))}
+            decimals = _DECIMALS_PAST_STEP - round(math.log10(self.step))
+            sync_data = sync_data | {"value": round(sync_data["value"], decimals)}
         super().set_state(sync_data)
 
 
@@ -104,16 +110,11 @@ class Picture(widgets.Image):
         # Text is most of the cost of a drawing, and it seldom changes.
         frame = ax.get_xlim(), ax.get_ylim(), ax.get_xlabel(), ax.get_ylabel(), ax.get_yscale()
         self._paint("frame", frame, self._canvas.draw, 1)
-        self._paint(
-            "legend",
-            [(line.get_label(), line.get_color()) for line in ax.lines] + [len(ax.patches)],
-            self._draw_legend,
-            0.22,
-        )
+        entries = [(line.get_label(), line.get_color()) for line in ax.lines], len(ax.patches)
+        self._paint("legend", entries, self._draw_legend, _LEGEND_HEIGHT)
         for artist in data:
             ax.draw_artist(artist)
         png = io.BytesIO()
-        Image.fromarray(np.asarray(self._canvas.buffer_rgba())).convert("RGB").save(
-            png, "png", compress_type=zlib.Z_RLE
-        )
+        pixels = Image.fromarray(np.asarray(self._canvas.buffer_rgba())).convert("RGB")
+        pixels.save(png, "png", compress_type=zlib.Z_RLE)
         self.value = png.getvalue()

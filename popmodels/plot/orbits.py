@@ -13,16 +13,26 @@ from matplotlib.transforms import Bbox, TransformedBbox
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.plot.style import COLOURS, add_legend, axes, label, pen, styled
 
+# There are eight colours, so with many more variables than that, numbered ones share one.
+_MOST_UNGROUPED = 10
+_MOST_IN_LEGEND = 12  # entries; more would cover the curves
+# The last moments of a blow-up would flatten all that came before. So the axis fits this share of the run, and leaves
+# room for so many times its values, to show them taking off.
+_BEFORE_BLOW_UP = 0.9
+_HEADROOM, _LOG_HEADROOM = 3, 1000
+_MARKER_OVERHANG = 0.03  # share of the axes' size by which a marker on the frame may stand out: more than its radius
+_ORBIT_COLOURS = COLOURS[:-1]  # the last, yellow, is too faint for a thin line
+
 _MARKERS: dict[str, dict[str, Any]] = {
     "stable": {"marker": "o"},
     "saddle": {"marker": "o", "fillstyle": "left", "markerfacecoloralt": "white"},
     "unstable": {"marker": "o", "markerfacecolor": "white"},
     "non-hyperbolic": {"marker": "D", "markerfacecolor": "0.7"},
 }
-_ENDINGS = {"left-domain": "leaves the domain", "blow-up": "blows up"}
+_STATUS_WORDS = {"left-domain": "leaves the domain", "blow-up": "blows up"}
 
 
-def choose(names: str | Iterable[str] | None, known: Sequence[str]) -> list[str]:
+def select_variables(names: str | Iterable[str] | None, known: Sequence[str]) -> list[str]:
     """The variables asked for, checked against those ``known``; all of them if none is asked for."""
     chosen = list(known if names is None else [names] if isinstance(names, str) else names)
     for name in chosen:
@@ -43,8 +53,16 @@ def mark(ax: Axes, points: Any, **style: Any) -> None:
     """Draw markers at the rows of ``points``, whole even where they sit on the edge of the axes."""
     style = {"linestyle": "none", "color": "black", "zorder": 5, **style}
     (line,) = ax.plot(*np.transpose(points), **style)
-    line.set_clip_box(TransformedBbox(Bbox.unit().padded(0.03), ax.transAxes))
+    line.set_clip_box(TransformedBbox(Bbox.unit().padded(_MARKER_OVERHANG), ax.transAxes))
     line.set_in_layout(False)
+
+
+def _range_before_blow_up(times: np.ndarray, values: np.ndarray, log: bool) -> tuple[float, float]:
+    early = values[:, times <= (1 - _BEFORE_BLOW_UP) * times[0] + _BEFORE_BLOW_UP * times[-1]]
+    highest = max(early.max(), 0)
+    if log:
+        return early[early > 0].min(initial=1) / _HEADROOM, _LOG_HEADROOM * highest or 1
+    return _HEADROOM * min(early.min(), 0), _HEADROOM * highest or 1
 
 
 @styled()
@@ -71,26 +89,25 @@ def plot_time_series(
         A Matplotlib location, ``True`` for under the axes, or ``False`` for none.
     """
     words = names if isinstance(names, Mapping) else {}
-    names = choose(names, _species(run))
+    names = select_variables(names, _species(run))
     ax = axes(ax)
     groups: dict[str, list[str]] = {}
     for name in names:
-        groups.setdefault(name.rstrip("0123456789") if len(names) > 10 else name, []).append(name)
+        groups.setdefault(name.rstrip("0123456789") if len(names) > _MOST_UNGROUPED else name, []).append(name)
     times, status, colours = run["t"].values, run.attrs.get("status", "completed"), {}
     if log:
         ax.set_yscale("log", nonpositive="mask")
     else:
         ax.update_datalim([(0, 0)], updatex=False)
     values = np.array([run.variables[name].values for name in names])
-    if status == "blow-up":  # its last moments would flatten all that came before
-        early = values[:, times <= 0.1 * times[0] + 0.9 * times[-1]]
-        low = early[early > 0].min(initial=1) / 3 if log else 3 * min(early.min(), 0)
-        ax.set_ylim(low, (1000 if log else 3) * max(early.max(), 0) or 1)
+    if status == "blow-up":
+        ax.set_ylim(_range_before_blow_up(times, values, log))
     for i, group in enumerate(groups.values()):
         style = pen(i) | ({"linewidth": 0.6, "alpha": 0.6} if len(group) > 1 else {})
         text = words.get(group[0], label(group[0])) + (f" to {label(group[-1])}" if len(group) > 1 else "")
         for name in group:
-            shown, colours[name] = name == group[0] and len(groups) <= 12, style["color"]
+            colours[name] = style["color"]
+            shown = name == group[0] and len(groups) <= _MOST_IN_LEGEND
             (line,) = ax.plot(times, run.variables[name].values, label=text if shown else f"_{name}", gid=name, **style)
             line.sticky_edges.x[:] = times[[0, -1] if status == "completed" else [0]]
             line.sticky_edges.y[:] = [0]
@@ -100,7 +117,9 @@ def plot_time_series(
             floor = ax.get_xaxis_transform() if log else ax.transData
             mark(ax, [(death, 0)], label="extinction", gid=f"{name} extinct", transform=floor, **cross)
     if status != "completed":
-        ax.axvline(run.attrs["t_end"], color="0.3", linestyle=":", linewidth=1.2, label=_ENDINGS.get(status, status))
+        ax.axvline(
+            run.attrs["t_end"], color="0.3", linestyle=":", linewidth=1.2, label=_STATUS_WORDS.get(status, status)
+        )
     quantity = label(names[0]) if len(names) == 1 else "value" if (values < 0).any() else "density"
     ax.set(xlabel="time $t$", ylabel=quantity)
     add_legend(ax, legend)
@@ -118,7 +137,7 @@ def mark_equilibria(ax: Axes, equilibria: Any, variables: Sequence[str], absent:
     for stability, style in reversed(_MARKERS.items()):  # in a projection, a stable point must not be covered
         states = [e.state for e in equilibria if e.stability == stability and not any(e.state[v] for v in absent)]
         if states:
-            points = [[state[v] for v in choose(variables, list(state))] + padding for state in states]
+            points = [[state[v] for v in select_variables(variables, list(state))] + padding for state in states]
             mark(ax, points, label=stability, markersize=6.5, markeredgewidth=0.9, **style)
     for continuum in getattr(equilibria, "continua", ()):
         columns = dict(zip(continuum.variables, continuum.points.T, strict=True))
@@ -163,17 +182,22 @@ def plot_orbits(
     if not runs or len(labels) not in (0, len(runs)):
         raise ModelError(f"Give at least one run, and a label for each or none, not {len(runs)} and {len(labels)}.")
     room = (2, 3) if ax is None else (3,) if ax.name == "3d" else (2,)
-    names = _species(runs[0])[: room[-1]] if variables is None else choose(variables, _species(runs[0]))
+    names = _species(runs[0])[: room[-1]] if variables is None else select_variables(variables, _species(runs[0]))
     if len(names) not in room:
         raise ModelError(f"These orbits need {' or '.join(map(str, room))} variables, not {shorten(names)}.")
-    paths = [np.transpose([run.variables[name].values for name in choose(names, _species(run))]) for run in runs]
+    paths = [
+        np.transpose([run.variables[name].values for name in select_variables(names, _species(run))]) for run in runs
+    ]
     ax = axes(ax, projection="3d" if len(names) == 3 else None)
     for i, (run, path) in enumerate(zip(runs, paths, strict=True)):
-        default = pen(i) | {"label": labels[i]} if labels else {"color": COLOURS[i % 7], "label": f"_orbit {i + 1}"}
+        if labels:
+            default = pen(i) | {"label": labels[i]}
+        else:
+            default = {"color": _ORBIT_COLOURS[i % len(_ORBIT_COLOURS)], "label": f"_orbit {i + 1}"}
         (line,) = ax.plot(*path.T, **default | {"linewidth": 1.1, "zorder": 3} | normalize_kwargs(style, Line2D))
         mark(ax, path[:1], marker="s", markersize=3.5, color=line.get_color(), label=f"_start {i + 1}", zorder=4)
         if (status := run.attrs.get("status", "completed")) != "completed":
-            mark(ax, path[-1:], marker="x", color=line.get_color(), label=_ENDINGS.get(status, status))
+            mark(ax, path[-1:], marker="x", color=line.get_color(), label=_STATUS_WORDS.get(status, status))
     mark_equilibria(ax, equilibria, names)
     ax.set(**{f"{axis}label": label(name) for axis, name in zip("xyz", names, strict=False)})
     if ax.name == "3d":

@@ -15,6 +15,10 @@ from popmodels.analysis.attractors.outcomes import in_words
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.plot.style import COLOURS, add_legend, axes, label, styled
 
+# Fewer values than this may be in geometric progression by chance, and less than a decade reads well on a linear axis.
+_FEWEST_FOR_LOG, _LEAST_LOG_RATIO = 4, 10
+_MOST_DENSITIES_SHOWN = 6  # to tell attractors apart in one line of the legend
+
 _FAILURES = {
     "left-domain": ("leaves the domain", "0.62"),
     "blow-up": ("blows up", "0.35"),
@@ -22,9 +26,8 @@ _FAILURES = {
 }
 _MOTIONS = {"equilibrium": "", "cycle": ", cycling", "irregular": ", irregular"}
 # Lightened, so that curves and points drawn over the map stand out.
-_FILLS = [
-    0.3 + 0.7 * np.array(to_rgb(c)) for c in [*COLOURS[:6], COLOURS[7], *colormaps["tab20b"](np.arange(20) * 9 % 20)]
-]
+_HUES = [*COLOURS[:6], COLOURS[7], *colormaps["tab20b"](np.arange(20) * 9 % 20)]  # no black; neighbours far apart
+_FILLS = [0.3 + 0.7 * np.array(to_rgb(hue)) for hue in _HUES]
 
 
 @styled()
@@ -65,7 +68,7 @@ def plot_outcomes(
     together = [str(c) for c in result.coords if result[c].dims == tuple(dims) and c not in dims]
     sides = together if len(dims) == 1 and len(together) in (1, 2) else dims
     result = result.sortby(sides[0] if len(dims) == 1 else [d for d in dims if d in result.coords])
-    kinds, entries = _classify(result, words)
+    kinds, entries = _legend_entries(result, words)
 
     fills = iter(_FILLS * len(entries))
     palette = np.array([to_rgb((colours or {}).get(text, grey or next(fills))) for text, grey in entries])
@@ -74,7 +77,7 @@ def plot_outcomes(
     if len(sides) > len(dims):
         ax.scatter(*places, c=palette[kinds], s=8, linewidths=0, rasterized=True)
     else:
-        edges = [_edges(values, ax, axis) for values, axis in zip(places, "xy", strict=False)]
+        edges = [_cell_borders(values, ax, axis) for values, axis in zip(places, "xy", strict=False)]
         cells, rows = kinds.reshape(len(places[0]), -1).T, edges[1] if len(sides) == 2 else [0, 1]
         mesh: Any = ax.pcolormesh(edges[0], rows, cells, cmap=ListedColormap(palette), norm=NoNorm(), rasterized=True)
         if all(values.dtype.kind in "iuf" for values in places):  # for a figure's CSV: they are not the cells' centres
@@ -90,12 +93,13 @@ def plot_outcomes(
     return ax
 
 
-def _edges(values: np.ndarray, ax: Axes, axis: str) -> np.ndarray:
+def _cell_borders(values: np.ndarray, ax: Axes, axis: str) -> np.ndarray:
     """The borders between cells. Values in geometric progression over a decade or more get a logarithmic axis."""
     if values.dtype.kind not in "iuf":
         getattr(ax, f"set_{axis}ticks")(range(len(values)), map(str, values))
         return np.arange(len(values) + 1) - 0.5
-    if len(values) > 3 and 0 < 10 * values[0] <= values[-1] and np.allclose(np.diff(np.log(values), 2), 0):
+    wide = len(values) >= _FEWEST_FOR_LOG and 0 < _LEAST_LOG_RATIO * values[0] <= values[-1]
+    if wide and np.allclose(np.diff(np.log(values), 2), 0):
         ax.set(**{f"{axis}scale": "log"})
         middles = np.sqrt(values[1:] * values[:-1])
     else:
@@ -103,7 +107,7 @@ def _edges(values: np.ndarray, ax: Axes, axis: str) -> np.ndarray:
     return np.concatenate([values[:1], middles, values[-1:]])
 
 
-def _classify(result: xr.Dataset, words: Mapping[str, str]) -> tuple[np.ndarray, list[tuple[str, str | None]]]:
+def _legend_entries(result: xr.Dataset, words: Mapping[str, str]) -> tuple[np.ndarray, list[tuple[str, str | None]]]:
     """A number for each member's outcome, and for each number its words and, if it is no attractor, its grey."""
     regime = np.select([result["regime"].values.ravel() == name for name in REGIMES], range(len(REGIMES)))
     settled = regime < len(_MOTIONS)
@@ -120,6 +124,6 @@ def _classify(result: xr.Dataset, words: Mapping[str, str]) -> tuple[np.ndarray,
         text = in_words([words[name] for name in present]) + " alone" * (len(present) == 1 < len(words))
         text += _MOTIONS[REGIMES[regime[m]]]
         if (table[members, :-1] == table[m, :-1]).all(1).sum() > 1:  # several attractors with the same species
-            text += f" ({', '.join(f'{result[name].values.flat[m]:.3g}' for name in present[:6])})"
+            text += f" ({', '.join(f'{result[name].values.flat[m]:.3g}' for name in present[:_MOST_DENSITIES_SHOWN])})"
         entries.append((text, None))
     return kinds.ravel(), entries

@@ -15,24 +15,48 @@ from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError, interval, shorten
 from popmodels.model.model import Model, parameter_vector, read_start, require_model, start_vector
 from popmodels.plot.flow import Plane
-from popmodels.plot.orbits import choose, mark, mark_equilibria, plot_orbits
+from popmodels.plot.orbits import mark, mark_equilibria, plot_orbits, select_variables
 from popmodels.plot.style import COLOURS, add_legend, axes, label, pen, styled
 from popmodels.solve.simulate import simulate
 from popmodels.solve.workspace import Array
 
+# The default time
+_TIME_CONSTANTS = 25  # of the slowest rate: a decay is over, and an oscillation has turned four times
+_ZERO_RATE = 1e-6  # an eigenvalue below this share of the largest is taken for zero, which sets no time
+_SLOWEST_RATE = 0.02  # share of the fastest; waiting for slower ones would squeeze all fast motion out of sight
+_PLAIN_TIME = 100.0  # with no eigenvalue to go by: long, for rates of order 1
+
+# The default limits, as multiples of what they must hold. They balance empty space against crowding at the frame.
+SPARE = 1.04  # any range, so that a marker at its end is whole
+_ORBIT_ROOM = 1.06
+_EQUILIBRIUM_ROOM = 1.1
+_INTERIOR_ROOM = 1.35  # orbits turn about an equilibrium where all are present
+_SIGNED_ROOM = 0.3  # share of its range that is added at both ends of a signed variable, which no axis bounds
+
+# The phase line
+_LINE_POINTS = 801  # two for each pixel
+_LINE_ARROWS = 16  # several between neighbouring equilibria, without running together
+# A pole must not flatten the rest. The bulk of the rates lies between these percentiles, and those further from its
+# middle than so many times its width are left out.
+_BULK, _OUTLIER = (2, 98), 2
+
+_MOST_NAMED_ABSENT = 3  # variables in the note on a face, which must fit one line
 _BACKING = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1}
 
 
 def time_scale(equilibria: Any) -> float:
     """A round time in which orbits settle or turn a few times, judged by the eigenvalues."""
     rates = np.array([abs(value) for e in equilibria for value in e.eigenvalues if np.isfinite(value)])
-    rates = rates[rates > 1e-6 * rates.max(initial=0)]
-    return float(f"{25 / max(rates.min(), 0.02 * rates.max()):.1g}") if len(rates) else 100.0
+    rates = rates[rates > _ZERO_RATE * rates.max(initial=0)]
+    if not len(rates):
+        return _PLAIN_TIME
+    slowest = max(rates.min(), _SLOWEST_RATE * rates.max())
+    return float(f"{_TIME_CONSTANTS / slowest:.1g}")
 
 
 def round_range(low: float, high: float, steps: int = 10) -> tuple[float, float]:
     """A range with round ends that holds zero and the given one, with a little to spare."""
-    low, high = 1.04 * min(low, 0), 1.04 * max(high, 0)
+    low, high = SPARE * min(low, 0), SPARE * max(high, 0)
     if low == high:
         return 0.0, 1.0
     ticks = MaxNLocator(steps, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
@@ -46,44 +70,53 @@ def _limits(model: Model, names: list[str], given: Any, states: list[Array], run
         if given is not None and len(pairs) != len(names):
             raise ModelError(f"limits needs one (low, high) for each of {', '.join(names)}, not {shorten(given)}.")
         given = dict(zip(names, pairs, strict=False))
-    box = {name: interval(given[name], f"range in limits for {name}") for name in given if choose(name, names)}
-    for name in (name for name in names if name not in box):
-        column = model.variables.index(name)
-        # Orbits turn about an equilibrium where all are present, so leave more room round it.
-        values = [0.0, *(state[column] * (1.35 if state.all() and len(names) > 1 else 1.1) for state in states)]
-        for run in runs:
-            path = run.variables[name].values[: 1 if run.attrs["status"] == "blow-up" else None]
-            values += [1.06 * np.nanmin(path), 1.06 * np.nanmax(path)]
-        low, high = min(values), max(values)
-        if not compiled_system(model).density[column]:
-            room = 0.3 * (high - low) or 1
-            low, high = low - room, high + room
-        box[name] = round_range(low, high)
-    return np.array([box[name] for name in names])
+    box = {
+        name: interval(given[name], f"range in limits for {name}") for name in given if select_variables(name, names)
+    }
+    return np.array([box.get(name) or _fitting_range(model, name, len(names), states, runs) for name in names])
 
 
-def _curve(ax: Axes, points: Array, text: str, **style: Any) -> None:
+def _fitting_range(
+    model: Model, name: str, dimensions: int, states: list[Array], runs: list[xr.Dataset]
+) -> tuple[float, float]:
+    """A round range of one variable that holds zero, the equilibria and the orbits."""
+    column, values = model.variables.index(name), [0.0]
+    for state in states:
+        values.append(state[column] * (_INTERIOR_ROOM if state.all() and dimensions > 1 else _EQUILIBRIUM_ROOM))
+    for run in runs:
+        path = run.variables[name].values
+        if run.attrs["status"] == "blow-up":  # no range would hold more than its start
+            path = path[:1]
+        values += [_ORBIT_ROOM * np.nanmin(path), _ORBIT_ROOM * np.nanmax(path)]
+    low, high = min(values), max(values)
+    if not compiled_system(model).density[column]:
+        room = _SIGNED_ROOM * (high - low) or 1
+        low, high = low - room, high + room
+    return round_range(low, high)
+
+
+def _draw_curve(ax: Axes, points: Array, text: str, **style: Any) -> None:
     if np.isfinite(points).any():
         ax.plot(*points.T, label=text, **style)
 
 
 def _draw_line(ax: Axes, model: Model, name: str, limits: Array) -> None:
     """The rate against the variable, with arrows along the zero line."""
-    x = np.linspace(limits[0], limits[1], 801)
+    system, p = compiled_system(model), parameter_vector(model)
+    x = np.linspace(limits[0], limits[1], _LINE_POINTS)
     states = np.outer(x, np.array(model.variables) == name)
-    inside = (compiled_system(model).margin(states, parameter_vector(model)) >= 0).all(axis=1)
-    rate = np.where(
-        inside, compiled_system(model).field(states, parameter_vector(model))[:, model.variables.index(name)], np.nan
-    )
+    rate = np.where(system.inside(states, p), system.field(states, p)[:, model.variables.index(name)], np.nan)
     rate[~np.isfinite(rate)] = np.nan
     if np.isnan(rate).all():
         raise ModelError(f"The model is not defined anywhere from {name} = {x[0]:g} to {x[-1]:g}. Give other limits.")
-    low, high = np.nanpercentile(rate, [2, 98])  # a pole must not flatten the rest
-    rate[abs(rate - (low + high) / 2) > 2 * (high - low)] = np.nan
+    low, high = np.nanpercentile(rate, _BULK)
+    rate[abs(rate - (low + high) / 2) > _OUTLIER * (high - low)] = np.nan
     ax.axhline(0, color="0.6", linewidth=0.7, gid="zero")
     ax.plot(x, rate, color=COLOURS[0], label="_rate")
+    spacing = _LINE_POINTS // _LINE_ARROWS
+    arrows = slice(spacing // 2, None, spacing)
     for sign, marker in ((1, ">"), (-1, "<")):
-        places = x[25::50][np.sign(rate[25::50]) == sign]
+        places = x[arrows][np.sign(rate[arrows]) == sign]
         mark(ax, np.column_stack([places, 0 * places]), marker=marker, markersize=4, color="0.5", label="_flow")
     ax.set(ylim=round_range(np.nanmin(rate), np.nanmax(rate)), ylabel=f"rate of change of {label(name)}")
 
@@ -128,14 +161,11 @@ def plot_phase_plane(
     equilibria
         The result of `equilibria`, if it is at hand.
     """
-    names = choose(variables, require_model(model).variables)[: 2 if variables is None else None]
+    names = select_variables(variables, require_model(model).variables)[: 2 if variables is None else None]
     if len(names) > 2 or (ax is not None and ax.name == "3d"):
         raise ModelError("A phase plane has one or two variables and flat axes. For three, use plot_orbits.")
     others = [name for name in model.variables if name not in names]
-    leaky = [name for name in others if not compiled_system(model).invariant[model.variables.index(name)]]
-    face = not others or len(names) == 1 or (starts is None and not leaky if face is None else face)
-    if face and leaky:
-        raise ModelError(f"The flow leaves the face {leaky[0]} = 0. Draw a projection of two variables: face=False.")
+    face = _shows_face(model, others, face, starts)
     absent = others if face else []
     found = find_equilibria(model) if equilibria is None else equilibria
     runs = _runs(model, starts, time_scale(found) if t is None else t, absent)
@@ -157,11 +187,24 @@ def plot_phase_plane(
     mark_equilibria(ax, found, names, absent)
     ax.set(xlim=box[0], xlabel=label(names[0]))
     if others:
-        zeros = " = ".join(map(label, others)) + " = 0" if len(others) < 4 else "all others absent"
+        zeros = " = ".join(map(label, others)) + " = 0" if len(others) <= _MOST_NAMED_ABSENT else "all others absent"
         note = f"face {zeros}; stability in the whole model" if face else "projection"
         ax.text(0.99, 0.99, note, transform=ax.transAxes, ha="right", va="top", fontsize=8.5, bbox=_BACKING, zorder=6)
     add_legend(ax, legend)
     return ax
+
+
+def _shows_face(model: Model, others: list[str], asked: bool | None, starts: Any) -> bool:
+    """Whether the picture is of the face where the ``others`` are zero, rather than a projection."""
+    invariant = dict(zip(model.variables, compiled_system(model).invariant, strict=True))
+    leaky = [name for name in others if not invariant[name]]
+    if not others or len(others) == len(model.variables) - 1:  # there is nothing to project, or only a line to show it
+        face = True
+    else:
+        face = (starts is None and not leaky) if asked is None else asked
+    if face and leaky:
+        raise ModelError(f"The flow leaves the face {leaky[0]} = 0. Draw a projection of two variables: face=False.")
+    return face
 
 
 def _runs(model: Model, starts: Any, t: float, absent: Sequence[str]) -> list[xr.Dataset]:
@@ -169,10 +212,8 @@ def _runs(model: Model, starts: Any, t: float, absent: Sequence[str]) -> list[xr
     zeros = dict.fromkeys(absent, 0.0)
     if starts is None:
         start = {**model.initial, **zeros}
-        usable = (
-            len(start) == len(model.variables)
-            and (compiled_system(model).margin(start_vector(model, start), parameter_vector(model)) > 0).all()
-        )
+        complete = len(start) == len(model.variables)
+        usable = complete and compiled_system(model).inside(start_vector(model, start), parameter_vector(model))
         starts = [start] if usable else []
     starts = [starts] if isinstance(starts, Mapping | str) or not np.iterable(starts) else list(starts)
     if any(isinstance(start, Real) for start in starts):  # bare numbers: one start, or several on a line
@@ -183,14 +224,15 @@ def _runs(model: Model, starts: Any, t: float, absent: Sequence[str]) -> list[xr
 def _draw_plane(ax: Axes, plane: Plane, names: list[str], states: list[Array], nullclines: bool, flow: bool) -> None:
     if flow:
         lines, heads = plane.streamlines()
-        _curve(ax, lines, "_flow", color="0.75", linewidth=0.55, zorder=1)
+        _draw_curve(ax, lines, "_flow", color="0.75", linewidth=0.55, zorder=1)
         ax.add_collection(PolyCollection(list(heads), facecolors="0.62", linewidths=0, label="_flow", zorder=1))
     for i, name in enumerate(names if nullclines else ()):
-        _curve(ax, plane.nullcline(i), f"{label(name)} nullcline", linewidth=1.7, **pen(i))
+        _draw_curve(ax, plane.nullcline(i), f"{label(name)} nullcline", linewidth=1.7, **pen(i))
     stable, unstable = plane.separatrices(states)
-    _curve(ax, stable, "stable manifold", color="black", linewidth=1.1, linestyle=pen(2)["linestyle"], zorder=2.5)
-    _curve(ax, unstable, "unstable manifold", color=COLOURS[3], linestyle=pen(3)["linestyle"], zorder=2.5)
-    if (room := plane.room(plane.grid)).min() < 0:
+    _draw_curve(ax, stable, "stable manifold", color="black", linewidth=1.1, linestyle=pen(2)["linestyle"], zorder=2.5)
+    _draw_curve(ax, unstable, "unstable manifold", color=COLOURS[3], linestyle=pen(3)["linestyle"], zorder=2.5)
+    room = plane.room(plane.grid)
+    if room.min() < 0 or not plane.inside(plane.grid).any():  # all of a face may lie on an edge that is left out
         x, y = np.moveaxis(plane.place(plane.grid), -1, 0)
         ax.contourf(x, y, room, levels=[-np.inf, 0], colors=["0.88"], zorder=0).set_gid("outside")
         ax.fill([], [], color="0.88", label="outside the domain")

@@ -23,6 +23,11 @@ LINE_STYLES: list[Any] = ["-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2
 #: Inches across a journal's page.
 WIDTH = 7.2
 
+# Inches in a legend under the axes. A column's width is guessed from its letters, since measuring needs a drawing.
+_LEGEND_HANDLE = 0.45  # an entry's sample of line, with its gaps
+_LEGEND_LETTER = 0.05
+_LEGEND_DROP = 0.42  # below the axes: past the ticks and the label
+
 
 def use() -> None:
     """Apply the style to every later figure. Call it once at the top of a notebook."""
@@ -114,10 +119,11 @@ def add_legend(ax: Axes, where: bool | str) -> None:
     if where is True:
         inches = ax.bbox.width / ax.figure.dpi
         lengths = [len(re.sub(r"\\[a-z]+|[${}_]", "", text)) for text in entries]
-        entry = 0.45 + 0.025 * (max(lengths) + sum(lengths) / len(lengths))  # inches that a column takes, roughly
-        under = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)
+        letters = (max(lengths) + sum(lengths) / len(lengths)) / 2  # not every column holds the longest entry
+        column = _LEGEND_HANDLE + _LEGEND_LETTER * letters
+        under = ax.transAxes + ScaledTranslation(0, -_LEGEND_DROP, ax.figure.dpi_scale_trans)
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
-        place["ncols"] = max(1, int(inches / entry))
+        place["ncols"] = max(1, int(inches / column))
     ax.legend(entries.values(), entries.keys(), **place)
 
 

@@ -119,6 +119,21 @@ def test_only_shading_lies_outside_the_domain():
     assert (ax.get_xlim(), ax.get_ylim()) == ((0, 300), (0, 250))
 
 
+@pytest.mark.parametrize(("relation", "included"), [("<=", True), ("<", False)])
+def test_the_edge_of_the_domain_is_drawn_only_if_it_belongs_to_it(relation, included):
+    domain = f"x {relation} 2"
+    line = pm.plot_phase_plane(pm.Model({"x": "x*(1 - x)"}, domain=domain), limits=(0, 2))
+    assert (drawn(line, "_rate")[0].max() == 2) == included
+    plane = pm.plot_phase_plane(pm.Model({"x": "-x", "y": "-y"}, domain=domain, initial={"x": 2, "y": 1}))
+    assert any(line.get_label() == "orbit" for line in plane.lines) == included
+
+
+def test_a_face_that_the_domain_leaves_out_is_shaded():
+    ax = pm.plot_phase_plane(pm.Model({"x": "-x", "y": "-y", "z": "-z"}, domain="z > 0"))
+    (shade,) = next(c for c in ax.collections if c.get_gid() == "outside").get_paths()
+    assert shade.contains_point((0.5, 0.5)) and legend(ax) == ["outside the domain"]
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 def test_limits_fit_the_orbit_at_any_scale(scale):
     model = pm.Model({"x": "x*(1 - y/s)", "y": "y*(x - 1)"}, {"s": scale}, initial={"x": 4, "y": scale})
