@@ -4,6 +4,8 @@ import numpy as np
 
 from popmodels.compile.jit import inner
 
+NONZERO = 1e-300  # added to a size that may be zero before dividing by it; near the least normal float
+
 # Which entry becomes the next pivot.
 PARTIAL = 0  # the largest in the next column: the cheapest choice, for rows of like size
 SCALED = 1  # the one in the next column that is largest beside the rest of its row, for rows in different units

@@ -242,10 +242,10 @@ def bifurcations(
     for point in (point for point in points if cycles and point.kind == "hopf" and point.l1 is None):
         notes.append(f"No cycles were followed from the degenerate Hopf point at {show(point.parameters)}.")
     if cycles and (hopf := [point for point in points if point.l1 is not None]):
-        from popmodels.analysis.cycles.branches import ENDS, follow_cycles  # only now: it is slow to load
+        from popmodels.analysis.cycles.follow import follow_cycles  # only now: it is slow to load
 
         orbits, more = follow_cycles(model, parameter, span, hopf)
-        for orbit in (orbit for orbit in orbits if orbit.end not in ENDS):
+        for orbit in (orbit for orbit in orbits if not orbit.finished):
             notes.append(f"The cycles from {parameter} = {orbit.parameter[0]:.6g} stop: {orbit.end.rstrip('.')}.")
         points = sorted([*points, *more], key=lambda point: float(f"{point.parameters[parameter]:.10g}"))
     return Diagram(model, parameter, span, tuple(branches), tuple(orbits), tuple(points), continua, tuple(notes))

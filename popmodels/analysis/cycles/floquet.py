@@ -4,17 +4,25 @@ import functools
 
 import numpy as np
 
-from popmodels.analysis.cycles.collocation import DEGREE, RADAU, solve_stages
+from popmodels.analysis.cycles.collocation import RADAU, STAGES, solve_stages
+from popmodels.analysis.linear import NONZERO
 from popmodels.compile.jit import jit
 from popmodels.compile.system import CompiledSystem
 from popmodels.model.functions import choose
 
 REACH = 2.0  # a step may span this many e-foldings or radians; the error is then 1e-8 of the fastest rate
+LARGEST_EXPONENT = 700.0  # exp overflows at 709.8
+HALVINGS = 30  # of a segment, to 1e-9 of its length; a continuous rate then changes by about as little
+LEAST_JUMP = 1e-3  # of a rate's largest value; a steep but continuous switch stays below it
+POWER_STEPS = 6  # two to settle and four to measure: the rate only sets the length of a step
+SORTING_LAPS = 4  # multipliers a factor 1000 apart are then uncoupled to 1e-12; closer ones can share a product
+UNCOUPLED = 1e-11  # an overlap of two groups of directions that is this small is left out, as little above rounding
 JUMP = "the rates jump, so that their derivatives do not tell how perturbations grow"
 
 
 @functools.cache
 def switches(system: CompiledSystem) -> bool:
+    """Whether the rates are defined by cases, so that they may have a kink or a jump."""
     return any(rate.has(choose) for rate in system.symbolic.blocks.written)
 
 
@@ -23,12 +31,12 @@ def jumps(system: CompiledSystem, p: np.ndarray, x: np.ndarray) -> bool:
     if not switches(system):
         return False
     a, b = x[:-1], x[1:]
-    scale = abs(system.field(x, p)).max(axis=0) + 1e-300
-    for _ in range(30):  # halve every segment, and keep the half that bends more
+    scale = abs(system.field(x, p)).max(axis=0) + NONZERO
+    for _ in range(HALVINGS):  # halve every segment, and keep the half that bends more
         f = system.field(a + np.linspace(0, 1, 5)[:, None, None] * (b - a), p) / scale
         left, right = (abs(f[k] - 2 * f[k + 1] + f[k + 2]).max(axis=1, keepdims=True) for k in (0, 2))
         a, b = np.where(left > right, a, (a + b) / 2), np.where(left > right, (a + b) / 2, b)
-    return bool(abs(f[0] - f[-1]).max() > 1e-3)
+    return bool(abs(f[0] - f[-1]).max() > LEAST_JUMP)
 
 
 @jit
@@ -41,7 +49,7 @@ def fastest_rates(matrices: np.ndarray) -> np.ndarray:
             for i in range(n):
                 v[i] = 1.0
             early = norm = 0.0
-            for turn in range(6):  # the power method on the entries' moduli
+            for turn in range(POWER_STEPS):  # the power method on the entries' moduli
                 for i in range(n):
                     w[i] = 0.0
                     for k in range(n):
@@ -49,8 +57,8 @@ def fastest_rates(matrices: np.ndarray) -> np.ndarray:
                 norm = 0.0
                 for i in range(n):
                     v[i], norm = w[i], norm + w[i]
-                early = norm if turn == 1 else early
-            out[j] = max(out[j], np.sqrt(np.sqrt(norm / (early + 1e-300))))
+                early = norm if turn == POWER_STEPS - 5 else early
+            out[j] = max(out[j], np.sqrt(np.sqrt(norm / (early + NONZERO))))  # the growth in the last four steps
     return out
 
 
@@ -60,7 +68,7 @@ def propagators(widths: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     Radau's method damps a direction that is too stiff for the step, where Gauss's would give it a factor near 1.
     """
     n = matrices.shape[2]
-    sides = np.empty((len(widths), DEGREE, n, n))
+    sides = np.empty((len(widths), STAGES, n, n))
     sides[:] = np.eye(n)
     solve_stages(RADAU, widths, matrices, sides.reshape(len(widths), -1, n))
     return sides[:, -1].copy()
@@ -88,7 +96,7 @@ def carry(steps: np.ndarray, frame: np.ndarray, flow: np.ndarray) -> np.ndarray:
                     for i in range(n):
                         image[i] -= overlap * frame[earlier, i]
                     factors[j, earlier, c] += 0.0 if turning else overlap
-                square = 1e-300
+                square = NONZERO
                 for i in range(n):
                     square += image[i] ** 2
                 for i in range(n):
@@ -105,7 +113,7 @@ def _product(factors: np.ndarray, lo: int, hi: int) -> tuple[np.ndarray, float]:
     for i in range(size):
         product[i, i] = 1.0
     for j in range(len(factors)):
-        norm = 1e-300
+        norm = NONZERO
         for i in range(size):
             for c in range(i, size):
                 total = 0.0
@@ -133,14 +141,15 @@ def multipliers(steps: np.ndarray, flow: np.ndarray) -> np.ndarray:
     n = steps.shape[1]
     frame = general_frame(n).copy()
     carry(np.eye(n)[None], frame, flow[-1:])
-    for _ in range(4):
+    for _ in range(SORTING_LAPS):
         start = frame.copy()
         factors = carry(steps, frame, flow)
     turn = start @ frame.T
-    cuts = [0, 1, *(k for k in range(2, n) if abs(turn[k:, :k]).max() < 1e-11), n]
+    cuts = [0, 1, *(k for k in range(2, n) if abs(turn[k:, :k]).max() < UNCOUPLED), n]
     values: list[complex] = []
     for lo, hi in zip(cuts, cuts[1:], strict=False):
         product, scale = _product(factors, lo, hi)
         block = turn[lo:hi, lo:hi] @ product
-        values.extend(np.exp(min(scale, 700.0)) * (np.linalg.eigvals(block) if hi > lo + 1 else block[0]))
+        eigenvalues = np.linalg.eigvals(block) if hi > lo + 1 else block[0]
+        values.extend(np.exp(min(scale, LARGEST_EXPONENT)) * eigenvalues)
     return np.array(values, dtype=complex)

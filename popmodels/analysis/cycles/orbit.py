@@ -13,14 +13,49 @@ import numpy as np
 
 from popmodels.analysis.cycles import collocation as core
 from popmodels.analysis.cycles import floquet
-from popmodels.analysis.cycles.collocation import DEGREE, NODES
+from popmodels.analysis.cycles.collocation import NODES, STAGES
+from popmodels.analysis.cycles.floquet import LARGEST_EXPONENT
+from popmodels.analysis.cycles.mesh import interpolate, measure, turning_places
+from popmodels.analysis.linear import NONZERO
 from popmodels.compile.system import CompiledSystem
+from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
 from popmodels.model.system import TINY
 
-TOLERANCE = 4e-6  # for an interval's highest Legendre coefficient; the period's error is near its square
-FEWEST, MOST = 8, 1500  # intervals
 MOST_VARIABLES = 60  # present on a cycle: the work grows with the cube of their number
-MOST_STEPS = 4000  # for the multipliers
+
+# The mesh. An interval's demand is the number of pieces that it should be cut into.
+MESH_ERROR = 4e-6  # for an interval's highest Legendre coefficient; the period's error is near its square
+KINKED = 100  # times less is allowed where the rates have kinks, since the error is then not squared
+FEWEST_INTERVALS = 8  # they resolve the sine wave at a Hopf point to MESH_ERROR
+MOST_INTERVALS = 1500  # bounds the work on an orbit that no mesh resolves
+LEAST_DEMAND = 0.5  # intervals at most double in one remeshing: a small error says little about a much wider one
+MOST_DEMAND = 1.3  # a mesh is kept up to this, so that it lasts for several steps of a branch
+SPARE_DEMAND = 1.1  # a new mesh is this much finer than needed, for the same reason
+WASTEFUL = 1.6  # times the intervals that are needed; from there a coarser mesh repays its making
+MOST_MESHES = 12  # tried for one orbit; enough to double from the fewest intervals to the most
+SLIVER = 1e-4  # of an orbit: a last interval this narrow would be singular, so it joins its neighbour
+
+# Newton's method. The size of an update is its largest weighted entry.
+NEWTON_STEPS = 8  # quadratic convergence needs fewer; a shorter step along the branch is cheaper than more
+CONVERGED = 1e-6  # the error after such an update is near its square
+DIVERGED = 5  # updates above 1 are damped, but from here the guess is too poor to pursue
+NUDGE = 1e-7  # of the parameter, for a forward difference: near the square root of rounding
+NEAR_ZERO = 1e-3  # of its span, the size that a parameter is given as it passes through zero
+
+# Whether a density can cross zero is found by sampling.
+PROBES, PROBED_LOGS = 64, (-8, 4)  # states, and their e-foldings from the given one: a cycle dips more than it peaks
+GRAZING = 1e-5  # of its maximum; a density that stays above this is not what stopped a branch
+DOMAIN_SAMPLES = 32  # in each interval: a margin is any function of the state, and may dip between the nodes
+
+# The multipliers.
+MOST_RADAU_STEPS = 4000  # round an orbit; on a stiffer one they are longer, which Radau's method bears
+MOST_CUTS = 1e12  # of one interval, only so that their sum is finite
+HOPELESS = -1e20  # a logarithm of a multiplier below this comes from dividing by TINY, and stands for minus infinity
+LEAST_NOISE = 1e-8  # in a multiplier: the error of steps of floquet.REACH
+NOISE_FACTOR = 10  # the others' error is taken as this many times that of the trivial multiplier, for safety
+LOST = 0.1  # with that error in the trivial multiplier, the others near 1 mean nothing
+NEUTRAL_NOISE = 1e-3  # with more noise, a multiplier that is 1 within it is no sign of a neutral family
+ON_CIRCLE = 1e-9  # a modulus this near 1 does not decide stability, even on the best resolved orbit
 
 
 @dataclass(frozen=True)
@@ -41,30 +76,42 @@ class Chart:
     logged = cached_property(lambda self: self.logs[self.present])
     pinned = cached_property(lambda self: np.flatnonzero((self.units[self.present] == 0) & ~self.logged))
     floored = cached_property(lambda self: self.system.density[self.present] & ~self.logged)
-    tolerance = cached_property(lambda self: TOLERANCE / (100 if floquet.switches(self.system) else 1))  # for kinks
+    tolerance = cached_property(lambda self: MESH_ERROR / (KINKED if floquet.switches(self.system) else 1))
     unit = cached_property(lambda self: np.where(self.units > 0, self.units, 1.0)[self.present])
     absent = cached_property(lambda self: np.setdiff1d(np.arange(self.system.n), self.present))
 
+    @cached_property
+    def _scales(self) -> Coordinates:
+        return Coordinates(np.where(self.logged, LOGARITHM, PLAIN), np.where(self.logged, 1.0, self.unit))
+
+    _ceiling = cached_property(lambda self: np.where(self.logged, LARGEST_EXPONENT, np.inf))
+
     def parameters(self, value: float) -> np.ndarray:
+        """All parameters, with ``value`` for the one that varies."""
         p = self.p.copy()
         if self.index >= 0:
             p[self.index] = value
         return p
 
     def states(self, u: np.ndarray, zero: float = 0.0) -> np.ndarray:
+        """All variables at the coordinates ``u``. Absent ones are ``zero``, and logged ones no less."""
+        values = self._scales.decode(np.minimum(u, self._ceiling))
+        if zero:
+            values = np.where(self.logged, np.maximum(values, zero), values)
         x = np.full((*u.shape[:-1], self.system.n), zero)
-        x[..., self.present] = np.where(self.logged, np.maximum(np.exp(np.minimum(u, 700)), zero), self.unit * u)
+        x[..., self.present] = values
         return x
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
+        """The coordinates of the states ``x``."""
         x = x[..., self.present]
-        return np.where(self.logged, np.log(np.maximum(x, 1e-300)), x / self.unit)
+        return self._scales.encode(np.where(self.logged, np.maximum(x, NONZERO), x))
 
     def rates(self, u: np.ndarray, value: float, respond: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rates at ``u``, their Jacobians and, if asked to ``respond``, their derivatives in the parameter."""
         dp = 0.0
         if respond and self.index >= 0:  # only Newton's speed depends on it; the nudge stays inside the range
-            dp = math.copysign(1e-7 * max(abs(value), 1e-3 * self.span), self.p[self.index] - value)
+            dp = math.copysign(NUDGE * max(abs(value), NEAR_ZERO * self.span), self.p[self.index] - value)
         kernels = self.system.growth.address, self.system.jacobian.address, self.parameters(value), self.index, dp
         flat = u.reshape(-1, u.shape[-1])
         f, f_u, f_p = core.rates(*kernels, self.present, self.logged, self.unit, self.system.invariant, flat)
@@ -74,7 +121,7 @@ class Chart:
 def kept_positive(system: CompiledSystem, p: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The densities whose rate is not negative at zero, as far as states scattered about ``x`` show."""
     kept = system.invariant.copy()
-    states = x * np.exp(np.random.default_rng(0).uniform(-8, 4, (64, system.n)))
+    states = x * np.exp(np.random.default_rng(0).uniform(*PROBED_LOGS, (PROBES, system.n)))
     for i in np.flatnonzero(system.density & ~system.invariant & (x > 0)):
         kept[i] = not (system.field(states * (np.arange(system.n) != i), p)[:, i] < 0).any()
     return kept
@@ -95,15 +142,13 @@ class Orbit:
         self.widths = np.exp(log_widths)
         self.mesh = np.concatenate([[0.0], self.widths.cumsum()])
         self.period, self.powers = float(self.mesh[-1]), core.TO_POWERS @ self.nodes
-        self.weights, self.metric, errors = core.measure(
-            self.nodes, self.widths, chart.logged, chart.floored, chart.span
-        )
-        self.demand = np.maximum((errors / chart.tolerance) ** (1 / DEGREE), 0.5)  # the pieces each should be cut into
+        self.weights, self.metric, errors = measure(self.nodes, self.widths, chart.logged, chart.floored, chart.span)
+        self.demand = np.maximum((errors / chart.tolerance) ** (1 / STAGES), LEAST_DEMAND)
 
     def unpack(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         n = len(self.chart.present)
-        count = (len(z) - 1) // ((DEGREE + 1) * n + 1)
-        return z[: -count - 1].reshape(count, DEGREE + 1, n), z[-count - 1 : -1]
+        count = (len(z) - 1) // ((STAGES + 1) * n + 1)
+        return z[: -count - 1].reshape(count, STAGES + 1, n), z[-count - 1 : -1]
 
     def times(self, places: np.ndarray) -> np.ndarray:
         return np.interp(places, np.arange(len(self.mesh)), self.mesh)
@@ -112,7 +157,7 @@ class Orbit:
         return np.interp(times, self.mesh, np.arange(len(self.mesh)))
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        return core.interpolate(self.powers, self.places(times % self.period))
+        return interpolate(self.powers, self.places(times % self.period))
 
     def norm(self, change: np.ndarray) -> float:
         return float(self.metric @ change**2) ** 0.5
@@ -130,7 +175,7 @@ class Orbit:
             self.unpack(changes[0])[0][..., self.chart.pinned] = self.unpack(changes[1])[0][..., self.chart.pinned] = 0
         return changes
 
-    def solve(self, guess: np.ndarray, fixed: bool = False, tries: int = 8) -> "Orbit | None":
+    def solve(self, guess: np.ndarray, fixed: bool = False, tries: int = NEWTON_STEPS) -> "Orbit | None":
         """The orbit near ``guess``, across this one's tangent or at a ``fixed`` parameter; None if there is none."""
         border = self.metric * self.tangent
         if fixed:
@@ -139,10 +184,10 @@ class Orbit:
         for _ in range(tries):
             update, tangent = self.newton(z, border)
             size = abs(update * self.weights).max()
-            if not size < 5:
+            if not size < DIVERGED:
                 break
             z = z + update / max(size, 1)
-            if size < 1e-6:
+            if size < CONVERGED:
                 z[-1] = guess[-1] if fixed else z[-1]
                 found = Orbit(self.chart, z, tangent)
                 tangent /= found.norm(tangent)
@@ -152,32 +197,32 @@ class Orbit:
     def remeshed(self, demand: np.ndarray) -> "Orbit":
         """The same curve and tangent on a mesh that spreads ``demand`` evenly."""
         total = np.concatenate([[0.0], demand.cumsum()])
-        count = min(max(int(total[-1]) + 1, FEWEST), MOST)
+        count = min(max(int(total[-1]) + 1, FEWEST_INTERVALS), MOST_INTERVALS)
         edges = self.times(np.interp(np.arange(count + 1) * (total[-1] / count), total, np.arange(len(total))))
         widths = edges[1:] - edges[:-1]
         places = self.places((edges[:-1, None] + widths[:, None] * NODES).ravel())
         moves, stretches = self.unpack(self.tangent)
         gains = np.diff(np.interp(edges, self.mesh, np.concatenate([[0.0], (self.widths * stretches).cumsum()])))
-        z = pack(core.interpolate(self.powers, places), np.log(widths), self.value)
-        tangent = pack(core.interpolate(core.TO_POWERS @ moves, places), gains / widths, self.tangent[-1])
+        z = pack(interpolate(self.powers, places), np.log(widths), self.value)
+        tangent = pack(interpolate(core.TO_POWERS @ moves, places), gains / widths, self.tangent[-1])
         return Orbit(self.chart, z, tangent)
 
     def resolved(self, fixed: bool = False) -> "Orbit | None":
         """This solution, solved again on better meshes until it meets the tolerance."""
         orbit: Orbit | None = self
-        for attempt in range(12):
-            if orbit is None or (orbit.demand.max() < 1.3 and (attempt or not orbit._wasteful())):
+        for attempt in range(MOST_MESHES):
+            if orbit is None or (orbit.demand.max() < MOST_DEMAND and (attempt or not orbit._wasteful())):
                 return orbit
-            orbit = orbit.remeshed(1.1 * orbit.demand)
+            orbit = orbit.remeshed(SPARE_DEMAND * orbit.demand)
             orbit = orbit.solve(orbit.z, fixed)
         return None
 
     def _wasteful(self) -> bool:
-        return len(self.widths) > max(1.6 * self.demand.sum(), 2 * FEWEST)
+        return len(self.widths) > max(WASTEFUL * self.demand.sum(), 2 * FEWEST_INTERVALS)
 
     def part(self, parts: int) -> "Orbit":
         """The first of so many ``parts`` of an orbit that repeats itself."""
-        edges = np.append(self.mesh[self.mesh < 0.9999 * self.period / parts], self.period / parts)
+        edges = np.append(self.mesh[self.mesh < (1 - SLIVER) * self.period / parts], self.period / parts)
         widths = np.diff(edges)
         nodes = self.at((edges[:-1, None] + widths[:, None] * NODES).ravel())
         return Orbit(self.chart, pack(nodes, np.log(widths), self.value))
@@ -191,7 +236,7 @@ class Orbit:
     def turning_points(self) -> np.ndarray:
         """The coordinates where each variable is least, and then where each is greatest: 2 by n by n."""
         n = self.nodes.shape[2]
-        return core.interpolate(self.powers, core.turning_places(self.powers)).reshape(2, n, n)
+        return interpolate(self.powers, turning_places(self.powers)).reshape(2, n, n)
 
     @cached_property
     def extremes(self) -> np.ndarray:
@@ -208,9 +253,9 @@ class Orbit:
         """No density is negative, and the orbit is inside the domain."""
         system = self.chart.system
         if len(system.strict):
-            u = np.concatenate([*self.turning_points, self.at(self.times(np.arange(0, len(self.widths), 1 / 32)))])
-            margins = system.margin(self.chart.states(u, TINY), self.chart.parameters(self.value))
-            if not (margins >= 0).all():
+            samples = self.at(self.times(np.arange(0, len(self.widths), 1 / DOMAIN_SAMPLES)))
+            states = self.chart.states(np.concatenate([*self.turning_points, samples]), TINY)
+            if not system.inside(states, self.chart.parameters(self.value)).all():
                 return False
         return bool(self.chart.logged.all() or (self.extremes[0, system.density] >= 0).all())
 
@@ -220,7 +265,7 @@ class Orbit:
         system, (low, high), states = self.chart.system, self.extremes, self.chart.states(self.nodes)
         return any(
             (system.field(states * (np.arange(system.n) != i), self.chart.parameters(self.value))[..., i] < 0).any()
-            for i in np.flatnonzero(self.chart.logs & ~system.invariant & (low < 1e-5 * high))
+            for i in np.flatnonzero(self.chart.logs & ~system.invariant & (low < GRAZING * high))
         )
 
     @property
@@ -238,6 +283,7 @@ class Orbit:
 
     @cached_property
     def amplitude(self) -> float:
+        """The weighted root mean square of `asymmetry`."""
         return float(((self.asymmetry * self.unpack(self.weights)[0][:, 0]) ** 2).sum() / len(self.widths)) ** 0.5
 
     def growth(self, states: np.ndarray) -> np.ndarray:
@@ -252,7 +298,7 @@ class Orbit:
         if not len(absent):
             return np.empty(0)
         gains = self.growth(self.chart.states(self.nodes, TINY))[-1]
-        return np.where(self.chart.system.invariant & (gains > -1e20), gains, -np.inf)[absent]
+        return np.where(self.chart.system.invariant & (gains > HOPELESS), gains, -np.inf)[absent]
 
     @cached_property
     def internal(self) -> np.ndarray:
@@ -260,12 +306,13 @@ class Orbit:
         jacobians = self.chart.rates(self.nodes, self.value)[1]
         if self.nodes.shape[2] == 2:  # Liouville's formula
             exponent = self.widths @ (jacobians[:, 1:, 0, 0] + jacobians[:, 1:, 1, 1]) @ core.QUADRATURE
-            return np.array([1, np.exp(min(exponent, 700))], dtype=complex)
-        cuts = np.fmin(self.widths * floquet.fastest_rates(jacobians) / floquet.REACH, 1e12)
-        cuts = (cuts * min(1, MOST_STEPS / (cuts.sum() + 1))).astype(int) + 1
+            return np.array([1, np.exp(min(exponent, LARGEST_EXPONENT))], dtype=complex)
+        # Cut each interval into Radau steps of equal length. The last ends exactly on the next mesh point.
+        cuts = np.fmin(self.widths * floquet.fastest_rates(jacobians) / floquet.REACH, MOST_CUTS)
+        cuts = (cuts * min(1, MOST_RADAU_STEPS / (cuts.sum() + 1))).astype(int) + 1
         shares = (1 / cuts).repeat(cuts)
         places = (shares.cumsum() - shares)[:, None] + shares[:, None] * core.RADAU_NODES
-        u = core.interpolate(self.powers, places.ravel()).reshape(len(shares), DEGREE, -1)
+        u = interpolate(self.powers, places.ravel()).reshape(len(shares), STAGES, -1)
         u[cuts.cumsum() - 1, -1] = np.concatenate([self.nodes[1:, 0], self.nodes[:1, 0]])
         f, f_u, _ = self.chart.rates(u, self.value)
         return floquet.multipliers(floquet.propagators(shares * self.widths.repeat(cuts), f_u), f[:, -1].copy())
@@ -273,7 +320,7 @@ class Orbit:
     @cached_property
     def others(self) -> list[complex]:
         """All multipliers but the trivial one."""
-        return self.internal.tolist()[1:] + [math.exp(min(gain, 700)) for gain in self.invasion]
+        return self.internal.tolist()[1:] + [math.exp(min(gain, LARGEST_EXPONENT)) for gain in self.invasion]
 
     @property
     def multipliers(self) -> np.ndarray:
@@ -284,17 +331,18 @@ class Orbit:
     def noise(self) -> float:
         """The doubt about a multiplier near 1. It is total on an orbit too near a saddle to tell its direction."""
         error = abs(self.internal[0] - 1)
-        return 1e-8 + 10 * error if error < 0.1 else np.inf
+        return LEAST_NOISE + NOISE_FACTOR * error if error < LOST else np.inf
 
     @property
     def neutral(self) -> bool:
-        return bool(abs(self.internal[1:] - 1).min() < self.noise < 1e-3)
+        """A second multiplier is 1, as in a family of cycles round a centre."""
+        return bool(abs(self.internal[1:] - 1).min() < self.noise < NEUTRAL_NOISE)
 
     @property
     def stable(self) -> bool | None:
         """None if the largest multiplier is too near the unit circle to tell."""
         excess = max(map(abs, self.others)) - 1
-        return excess < 0 if abs(excess) > 1e-9 else None
+        return excess < 0 if abs(excess) > ON_CIRCLE else None
 
 
 def by_modulus(values: Iterable[complex]) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import popmodels as pm
-from popmodels.analysis.cycles import branches as cycle_branches
+from popmodels.analysis.cycles import follow as cycle_branches
 from popmodels.analysis.tracing.point import Point
 
 PREDATOR_PREY = {"n": "n*(1 - n/k) - p*n/(n + 1)", "p": "p*(2*n/(n + 1) - 1)"}
@@ -249,9 +249,9 @@ def test_deep_troughs_of_an_epidemic_are_not_taken_for_the_edge():
 
 def test_unfinished_branches_are_kept_with_the_reason(monkeypatch):
     assert "without bound" in normal_form("k - R/(1 + R)", (-1, 2))[0][0].end
-    monkeypatch.setattr(cycle_branches, "MOST_STEPS", 5)
+    monkeypatch.setattr(cycle_branches, "MOST_ORBITS", 5)
     (branch,), _ = follow(PREDATOR_PREY, (1.4, 6))
-    assert branch.end == "unfinished after 5 steps" and len(branch.period) == 6
+    assert branch.end == "unfinished after 5 steps" and len(branch.period) == 6 and not branch.finished
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -1,0 +1,333 @@
+"""Following branches of periodic orbits in one parameter, and locating their bifurcations."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from popmodels.analysis.cycles import endings
+from popmodels.analysis.cycles.endings import End
+from popmodels.analysis.cycles.junctions import SAME_VALUE, Junction, Junctions
+from popmodels.analysis.cycles.orbit import MOST_VARIABLES, Orbit
+from popmodels.analysis.linear import NONZERO
+from popmodels.analysis.tracing.point import Point
+from popmodels.model.display import Result, Table, show
+from popmodels.model.model import Model
+
+# The length of a step, in the norm of `Orbit`: 1 is about an e-folding of a density.
+FIRST_STEP = 4e-3  # short enough for the normal form to hold, and long enough to leave the singular orbit
+LONGEST_STEP = 0.7  # in any one unknown: a density at most doubles
+SHORTEST_STEP = 1e-8  # well below the tolerance of Newton's method, so that a shorter one would fail alike
+SHORTEST_FIRST_STEP = 1e-6  # nearer to its birth the orbit's equations are singular to rounding
+SHORTEST_SPLIT = FIRST_STEP / 100  # bifurcations closer than this are taken to coincide
+STEP_GROWTH = 3  # the most from one step to the next: a refused step wastes a whole solution
+AIMED_TURN, MOST_TURN = 0.15, 0.5  # radians in a step: the first draws smoothly, and more may be a jump of branch
+AIMED_SPAN, MOST_SPAN = 0.25, 0.5  # of `Chart.span` in a step, likewise
+STRAIGHT = 1e-9  # radians, added to a turn before dividing by it
+APPROACH = 0.7  # of the way to a vanishing amplitude, so as never to step through it
+MOST_SHRINKING = 10  # an amplitude that falls more times than this in a step may have gone through zero
+OVERSTEP = 1.2  # of a multiplier's way to the unit circle: enough to cross it, too little to come back unseen
+LEAST_OVERSTEP = 5 * FIRST_STEP  # so that a multiplier that creeps along the circle does not hold up the branch
+
+# When a branch is given up.
+MOST_ORBITS = 1500  # an ordinary branch has tens or a few hundred
+MOST_WORK = 500_000_000  # intervals times (variables + OVERHEAD)^3, over all steps tried: bounds the time if large
+OVERHEAD = 5  # variables' worth of work in an interval that does not depend on their number
+FAMILY_ORBITS = 10  # all neutral from the start; an ordinary branch has left the multiplier 1 by then
+
+# Locating a bifurcation.
+KINDS = ("cycle-fold", "period-doubling", "torus")
+CROSSING = (1, 1, 2)  # how many multipliers cross the unit circle at each
+LARGEST_MULTIPLIER = 1e100  # in a test, so that the product of two is finite
+FINER = 1.5  # times as many intervals for the search, which makes the mesh's error about ten times less
+SHARE_TOLERANCE = 1e-9  # of a step: about the error of the orbits
+SMALL_TEST = 1e-5  # if the search fails, a test this small still gives the digits that are shown
+NEAR_CIRCLE = 1e-2  # at a torus point a complex pair is this near modulus 1, even if it is located only roughly
+LEAST_SLOPE = 1e-3  # of the parameter, beside its size; in a canard it stands still, and the sign of less is noise
+LEAST_SCALE = 1e-3  # of the range, the size that a parameter near zero is given
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CycleBranch(Result):
+    """A branch of periodic orbits, one row for each orbit.
+
+    Attributes
+    ----------
+    parameter, period, stable
+        Arrays along the branch. A row at a bifurcation has the stability of the stretch that leads to it.
+    minimum, maximum
+        An array for each variable.
+    multipliers
+        All Floquet multipliers of each orbit, largest first, with the trivial one and those of absent species.
+    start
+        ``hopf``, ``period-doubling`` or ``transcritical``.
+    end
+        One of those, ``range``, ``infinite-period``, ``left-domain``, or a sentence on why it was not finished.
+    finished
+        False if ``end`` is such a sentence.
+    """
+
+    parameter: np.ndarray
+    period: np.ndarray
+    minimum: dict[str, np.ndarray]
+    maximum: dict[str, np.ndarray]
+    multipliers: np.ndarray
+    stable: np.ndarray
+    start: str
+    end: str
+    finished: bool = True
+
+    def __repr__(self) -> str:
+        return f"<cycles from {self.start} at {show(self.parameter[0])} to {self.end} at {show(self.parameter[-1])}>"
+
+    def _tables(self) -> list[Table]:
+        rows = [(self.start, self.parameter[0], self.period[0]), (self.end, self.parameter[-1], self.period[-1])]
+        return [Table(["end", "parameter", "period"], rows)]
+
+
+def follow_cycles(
+    model: Model, name: str, bounds: tuple[float, float], hopf_points: Iterable[Point]
+) -> tuple[list[CycleBranch], list[Point]]:
+    """Follow the cycles born at ``hopf_points`` while the parameter ``name`` stays within ``bounds``.
+
+    Branches that split off by period doubling, or by the invasion of an absent species, are followed too.
+    Returns the branches and the bifurcations found on them.
+    """
+    junctions = Junctions(model, name, *map(float, bounds))
+    with np.errstate(all="ignore"):  # a trial step may overflow; it is then refused
+        for point in hopf_points:
+            junctions.add_hopf(point)
+        branches = [_Follower(junctions, birth).follow() for birth in junctions.pending()]
+    return branches, junctions.points
+
+
+def _tests(orbit: Orbit) -> np.ndarray:
+    """Functions that change sign at each of ``KINDS``, and then where each absent species starts to invade."""
+    inner = [m if abs(m) < LARGEST_MULTIPLIER else m / abs(m) * LARGEST_MULTIPLIER for m in orbit.internal[1:].tolist()]
+    pairs = [a * b - 1 for i, a in enumerate(inner) for b in inner[:i]]
+    # A product's sign with its smallest factor's size neither overflows nor drowns.
+    tests = [
+        (-1) ** sum(f.real < 0 for f in factors) * math.asinh(min(map(abs, factors), default=1.0))
+        for factors in ([m - 1 for m in inner], [m + 1 for m in inner], pairs)
+    ]
+    return np.array([*tests, *orbit.invasion])
+
+
+class _Refused(Exception):
+    """A step was too long. ``end`` is how the branch ends if no step is short enough."""
+
+    def __init__(self, end: End) -> None:
+        self.end = end
+
+
+class _Follower:
+    """Pseudo-arclength continuation of one branch.
+
+    A step leads from ``old`` to ``raw``, on the same mesh so that the two can be compared, and then to ``new``, which
+    is the same orbit on a mesh that suits it.
+    """
+
+    def __init__(self, junctions: Junctions, birth: Junction) -> None:
+        self.junctions, self.birth, self.lo, self.hi = junctions, birth, junctions.lo, junctions.hi
+        self.path: list[Orbit] = []  # the orbit after each step
+        self.rows: list[tuple[float, float, np.ndarray, np.ndarray]] = []
+        self.stable: list[bool | None] = []
+        self.forecasts: list[float] = []  # at each step, of the parameter at which the period is infinite
+        self.peak = np.array(-np.inf)  # of each coordinate, along the branch
+        self.signs = np.empty(0)  # of the tests, when they were last clear of zero
+        self.scale = max(abs(birth.orbit.value), LEAST_SCALE * (self.hi - self.lo))  # of the parameter
+
+    def follow(self) -> CycleBranch:
+        self.birth.open = False
+        self._add_row(self.birth.orbit, self.birth.laps, self.birth.multipliers)
+        end = self._run()
+        if not end.finished and self.path:  # two causes of failure that are no fault of the method
+            if all(orbit.neutral for orbit in self.path):
+                end = End.FAMILY
+            elif self.path[-1].grazes:
+                end = End.LEFT_DOMAIN
+        values, periods, extremes, multipliers = map(np.array, zip(*self.rows, strict=True))
+        low, high = (dict(zip(self.junctions.model.variables, extremes[:, k].T, strict=True)) for k in (0, 1))
+        verdicts = [next((verdict for verdict in self.stable if verdict is not None), False)]
+        for verdict in self.stable:
+            verdicts.append(verdicts[-1] if verdict is None else verdict)
+        stable = np.array(verdicts[1:]) & (end is not End.FAMILY)
+        words = end.value.format(steps=len(self.path))
+        return CycleBranch(values, periods, low, high, multipliers, stable, self.birth.kind, words, end.finished)
+
+    def _add_row(self, orbit: Orbit, laps: int = 1, multipliers: np.ndarray | None = None) -> None:
+        """Add an ordinary orbit or, if its ``multipliers`` are given, one at a bifurcation."""
+        self.stable.append(orbit.stable if multipliers is None else None)
+        multipliers = orbit.multipliers if multipliers is None else multipliers
+        self.rows.append((orbit.value, laps * orbit.period, orbit.extremes, multipliers))
+
+    def _run(self) -> End:
+        old, step, bend, work = self.birth.seed(), FIRST_STEP, None, 0
+        if old.nodes.shape[2] > MOST_VARIABLES:
+            return End.TOO_LARGE
+        while len(self.path) < MOST_ORBITS and work < MOST_WORK:
+            work += len(old.widths) * (old.nodes.shape[2] + OVERHEAD) ** 3
+            try:
+                raw, new = self._advance(old, step, bend)
+            except _Refused as refusal:
+                step /= 2
+                if step < (SHORTEST_STEP if self.path else SHORTEST_FIRST_STEP):
+                    return self._infinite_period(endings.ROUGHLY_SETTLED) or refusal.end
+                continue
+            self._locate(old, raw, new)
+            self.path.append(new)
+            self.forecasts.append(endings.forecast(old, new))
+            self.scale, self.peak = max(self.scale, abs(new.value)), np.maximum(self.peak, new.top)
+            self._add_row(new)
+            if end := self._ending(old, new):
+                return end
+            bend = (raw.tangent - old.tangent) / step if new is raw and len(self.path) > 1 else None
+            old, step = new, self._next_step(old, raw, new, step)
+        return self._infinite_period(endings.ROUGHLY_SETTLED) or End.TOO_LONG
+
+    def _advance(self, old: Orbit, step: float, bend: np.ndarray | None) -> tuple[Orbit, Orbit]:
+        """Predict along the tangent and its ``bend``, correct, and check the result. Returns ``raw`` and ``new``."""
+        guess = old.z + step * (old.tangent if bend is None else old.tangent + step / 2 * bend)
+        raw, on_edge = self._correct(old, guess)
+        if abs(raw.value - old.value) > MOST_SPAN * old.chart.span or (self.path and _left_branch(old, raw)):
+            raise _Refused(End.CORNER)
+        new = raw.resolved(fixed=on_edge)
+        if new is None or not np.isfinite(new.internal).all() or np.isnan(new.invasion).any():
+            raise _Refused(End.UNRESOLVED)
+        if new.jumps:
+            raise _Refused(End.JUMP)
+        if not new.feasible:
+            raise _Refused(End.LEFT_DOMAIN)
+        if self.path and step > SHORTEST_SPLIT and _unexplained(old, new):
+            raise _Refused(End.CROWDED)
+        return raw, new
+
+    def _correct(self, old: Orbit, guess: np.ndarray) -> tuple[Orbit, bool]:
+        """The orbit near ``guess`` or, if that is beyond the range, the one on its edge; and whether it was."""
+        raw = old.solve(guess) if self.lo <= guess[-1] <= self.hi else Orbit(old.chart, guess)
+        beyond = False
+        if raw is not None and (beyond := not self.lo <= raw.value <= self.hi):
+            if not self.path:
+                raise _Refused(End.RANGE)
+            edge = min(max(raw.value, self.lo), self.hi)
+            guess = old.z + (raw.z - old.z) * (edge - old.value) / (raw.value - old.value)
+            guess[-1] = edge
+            raw = old.solve(guess, fixed=True)
+        if raw is None:
+            raise _Refused(End.NEWTON if self.path else End.NO_CYCLE)
+        return raw, beyond
+
+    def _next_step(self, old: Orbit, raw: Orbit, new: Orbit, step: float) -> float:
+        """The longest step that keeps within every limit, if things go on changing as in the last one."""
+        limits = [
+            STEP_GROWTH * step,
+            LONGEST_STEP / abs(new.tangent * new.weights).max(),
+            AIMED_SPAN * new.chart.span / (abs(new.tangent[-1]) + NONZERO),
+        ]
+        if len(self.path) > 1:  # the first step, from a degenerate orbit, shows no trend
+            limits.append(step * AIMED_TURN / (_turn(old, raw) + STRAIGHT))
+            if raw.amplitude < old.amplitude:
+                limits.append(APPROACH * step * raw.amplitude / (old.amplitude - raw.amplitude))
+            for before, now in zip(sorted(map(abs, old.others)), sorted(map(abs, new.others)), strict=True):
+                if (1 - now) * (now - before) > 0:  # this multiplier is heading for the unit circle
+                    limits.append(max(OVERSTEP * step * (1 - now) / (now - before), step / 2, LEAST_OVERSTEP))
+        return float(min(limits))
+
+    def _locate(self, old: Orbit, raw: Orbit, new: Orbit) -> None:
+        """Record the bifurcations between two orbits, and add their rows."""
+        tests = _tests(new)
+        before = self.signs if self.path else np.zeros(len(tests))
+        self.signs = np.where(abs(tests) > new.noise, np.sign(tests), before)
+        crossed = np.flatnonzero(self.signs * before < 0).tolist()
+        for _, k, orbit, precise in sorted(_zero_of_test(old, raw, new, k) for k in crossed):
+            kind, species = (KINDS[k], -1) if k < len(KINDS) else ("transcritical", orbit.chart.absent[k - len(KINDS)])
+            if kind == "torus" and not any(m.imag and abs(abs(m) - 1) < NEAR_CIRCLE for m in orbit.internal):
+                continue  # two real multipliers whose product is 1
+            note = "" if precise else "located only roughly"
+            onward = min(old.tangent[-1] * np.sign(new.tangent[-1]), abs(new.tangent[-1]))  # negative if it turns
+            if kind == "cycle-fold" and onward > LEAST_SLOPE * min(self.scale, new.chart.span):
+                kind, note = "transcritical", "the cycles that branch off here, maybe in a pitchfork, are not followed"
+            self.junctions.add(kind, orbit, follow=precise, doublings=self.birth.doublings, species=species, note=note)
+            self._add_row(orbit, 1, orbit.multipliers)
+
+    def _ending(self, old: Orbit, new: Orbit) -> End | None:
+        """Why the branch ends at ``new``, if it does."""
+        if end := self._infinite_period(endings.SETTLED):
+            return end
+        if not self.lo < new.value < self.hi:
+            return End.RANGE
+        if len(self.path) == FAMILY_ORBITS and all(orbit.neutral for orbit in self.path):
+            return End.FAMILY
+        if ahead := endings.collapse(old, self.path, FIRST_STEP):
+            return self._join(*ahead)
+        if endings.runs_away(self.path[0], new):
+            return End.UNBOUNDED
+        if ahead := endings.fade_out(old, new, self.peak, self.scale):
+            return self._join(*ahead)
+        return None
+
+    def _join(self, end: End, near: Orbit, value: float) -> End:
+        """End at the bifurcation of a simpler orbit, of which ``near`` is a guess, at about ``value``."""
+        slack = abs(value - near.value) / 2 + SAME_VALUE * self.scale
+        junction = self.junctions.find(end.value, near, value, slack)
+        if junction is None and end is not End.HOPF:
+            z = np.append(near.z[:-1], value)
+            orbit = near.solve(z, fixed=True) or Orbit(near.chart, z)
+            note = "the simpler cycle that meets this branch is not followed"
+            junction = self.junctions.add(end.value, orbit, follow=False, note=note)
+        if junction:
+            junction.open = False
+            self._add_row(junction.orbit, junction.laps, junction.multipliers)
+        return end
+
+    def _infinite_period(self, tolerance: float) -> End | None:
+        """End the branch, and report the point, if the period diverges at a parameter known to ``tolerance``."""
+        if not self.path or not endings.period_diverges(self.path, self.forecasts, tolerance, self.scale):
+            return None
+        note = f"located only to about {tolerance * self.scale:.0e}" if tolerance > endings.SETTLED else ""
+        self.junctions.report("infinite-period", self.path[-1], min(max(self.forecasts[-1], self.lo), self.hi), note)
+        return End.INFINITE_PERIOD
+
+
+def _zero_of_test(old: Orbit, raw: Orbit, new: Orbit, k: int) -> tuple[float, int, Orbit, bool]:
+    """How far along a step test ``k`` vanishes, ``k``, the orbit there, and whether that is precise."""
+    demand = FINER * np.maximum(old.demand, raw.demand)  # one mesh for the whole search
+    a, b = old.remeshed(demand), raw.remeshed(demand)
+    seen, chord, length = {0.0: old, 1.0: new}, b.z - a.z, old.norm(raw.z - old.z)
+
+    def test(s: float) -> float:
+        if s not in seen:  # the guess is Hermite's cubic
+            bow = (1 - s) * (length * a.tangent - chord) - s * (length * b.tangent - chord)
+            if (orbit := a.solve(a.z + s * chord + s * (1 - s) * bow)) is None:
+                raise _Refused(End.NEWTON)
+            seen[s] = orbit
+        return float(_tests(seen[s])[k])
+
+    try:
+        share, precise = brentq(test, 0.0, 1.0, xtol=SHARE_TOLERANCE, disp=False), True
+    except (_Refused, ValueError):  # as where branches cross, and the equations are singular
+        share = min(seen, key=lambda s: abs(test(s)))
+        precise = abs(test(share)) < SMALL_TEST
+    return share, k, seen[share], precise
+
+
+def _turn(old: Orbit, new: Orbit) -> float:
+    """About the angle by which the branch turns in a step, or twice that by which the step strays."""
+    chord = new.z - old.z
+    return max(old.norm(new.tangent - old.tangent), 2 * old.norm(chord / old.norm(chord) - old.tangent))
+
+
+def _left_branch(old: Orbit, raw: Orbit) -> bool:
+    """Whether a step may have jumped to another branch, or gone through a vanishing amplitude to its mirror image."""
+    if _turn(old, raw) > MOST_TURN:
+        return True
+    return bool(((raw.asymmetry - old.asymmetry / MOST_SHRINKING) * old.asymmetry).sum() < 0)
+
+
+def _unexplained(old: Orbit, new: Orbit) -> bool:
+    """More multipliers have crossed the unit circle than the tests show."""
+    before, now = (sum(abs(m) > 1 + orbit.noise for m in orbit.internal.tolist()[1:]) for orbit in (old, new))
+    crossed = abs(now - before)
+    return bool(crossed > 1 and crossed > (_tests(old) * _tests(new) < 0)[: len(KINDS)] @ CROSSING)
