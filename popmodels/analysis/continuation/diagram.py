@@ -1,20 +1,34 @@
 """The whole bifurcation diagram in one parameter."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from popmodels.analysis.continuation.branches import Event, Track, distinct, explore, sample
+from popmodels.analysis.continuation.branches import (
+    ON_PATH,
+    TracedBranch,
+    TracedPoint,
+    distinct,
+    passes_through,
+    trace_branches,
+)
 from popmodels.analysis.continuation.normal_forms import DEGENERATE, first_lyapunov
+from popmodels.analysis.continuation.sampling import sample
+from popmodels.analysis.continuation.tables import frame, point_lines, points_table, shown_ends
 from popmodels.analysis.tracing.paths import UNFINISHED, Space, checked_range, with_points
 from popmodels.analysis.tracing.point import Point
 from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model
+
+ON_AXIS = 1e-9  # of a Hopf point's frequency: a further real part this small is zero within the point's own error
+TURNS_WITHIN = 1e-2  # a branch that turns this near a branch point, in the tracer's coordinates, is a pitchfork's
+ORDER_DIGITS = 10  # of the parameter, by which points are sorted, so that rounding error breaks no tie
+MOST_LOST = 3  # equilibria on no branch that are named; more would say nothing new
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -112,88 +126,68 @@ class Diagram(Result):
         return [points_table(self.points), branches]
 
 
-def shown_ends(values: np.ndarray, ends: tuple[str, str]) -> list[float]:
-    """The first and last value, or a loop's extremes, without the noise about zero that differs between machines."""
-    pair = (values.min(), values.max()) if ends[0] == "closed" else values[[0, -1]]
-    return [x if end == "range" or abs(x) > 1e-7 * np.ptp(values) else 0.0 for x, end in zip(pair, ends, strict=True)]
-
-
-def frame(parts: Iterable[tuple[Mapping[str, Any], Mapping[str, Any]]]) -> Any:
-    """Stack pairs of a model's own columns and ours. One of ours yields its name to the model's."""
-    import pandas as pd
-
-    tables = [pd.DataFrame({**own, **{k + "_" * (k in own): v for k, v in ours.items()}}) for own, ours in parts]
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
-
-
-def _details(point: Point) -> str:
-    numbers = {name: value for name in ("omega", "l1", "period") if (value := getattr(point, name)) is not None}
-    if point.kind == "infinite-period":
-        numbers.clear()  # the period there is only the last one that was reached
-    return "; ".join(filter(None, [show(numbers, 5), point.note]))
-
-
-def point_lines(points: Sequence[Point]) -> list[str]:
-    """A line of text for each point."""
-    return [f"  {p.kind} at {show(p.parameters)}" + (f": {_details(p)}" if _details(p) else "") for p in points]
-
-
-def points_table(points: Sequence[Point]) -> Table:
-    """The points as a table."""
-    rows = [[p.kind, p.parameters, show(p.state, 5), _details(p)] for p in points]
-    return Table(["bifurcation", "at", "state", ""], rows, "" if rows else "No bifurcation points were found.")
-
-
-def branch_of(track: Track) -> Branch:
-    """A track with its bifurcations among its rows, and with a row between any two that are close together."""
-    space, places = track.problem.space, [event.v for event in track.events]
-    v = with_points(track.path, places)
+def branch_of(traced: TracedBranch) -> Branch:
+    """A branch with its bifurcations among its rows, and a row between any two, to show the stability there."""
+    problem, places = traced.problem, [point.v for point in traced.points]
+    v = with_points(traced.path, places)
     special = [i for i, row in enumerate(v) if i in (0, len(v) - 1) or any(row[-1] == place[-1] for place in places)]
     for i, j in reversed(list(pairwise(special))):
-        middle, _, found = track.problem.correct((v[[i]] + v[[j]]) / 2, v[[j]] - v[[i]]) if j == i + 1 else (v, v, [0])
-        v = np.insert(v, j, middle[0], axis=0) if found[0] else v
-    u = space.decode(v)
-    state = dict(zip(space.model.variables, u.T.copy(), strict=False))
-    return Branch(u[:, -1].copy(), state, *track.spectrum.stability(v), track.path.ends)
+        if j == i + 1:
+            middle, _, found = problem.correct((v[[i]] + v[[j]]) / 2, v[[j]] - v[[i]])
+            v = np.insert(v, j, middle[0], axis=0) if found[0] else v
+    u = problem.space.decode(v)
+    state = dict(zip(problem.space.model.variables, u.T.copy(), strict=False))
+    return Branch(u[:, -1].copy(), state, *traced.spectrum.stability(v), traced.path.ends)
 
 
-def point_of(space: Space, event: Event, tracks: Sequence[Track]) -> Point:
-    l1, note = None, event.note
-    if event.omega and "not smooth" not in note:
-        value, size = (x.item() for x in first_lyapunov(space, event.v[None], event.face, np.array([event.omega])))
-        eigenvalues = np.linalg.eigvals(space.linearise(event.v[None], event.face)[0][0])
-        if not np.isfinite(size) or (np.abs(eigenvalues.real) < 1e-9 * event.omega).sum() > 2:
-            note = "Further eigenvalues lie on the imaginary axis, so l1 is not defined."
-        elif abs(value) <= DEGENERATE * size:
-            l1, note = 0.0, "Degenerate: l1 is zero, as at a centre, and does not tell whether cycles are born."
-        else:
-            l1 = value
-    elif event.kind == "transcritical" and event.invader < 0:
-        for track in (track for track in tracks if not track.spectrum.vertical):
-            near = np.abs(track.path.v - event.v).max(axis=1) < 1e-2
-            if (track.path.t[near, -1] > 0).any() and (track.path.t[near, -1] < 0).any():
-                note = "A pitchfork: both halves of one branch lie on the same side."
-    return space.point(event.kind, event.v, omega=event.omega, l1=l1, note=note)
+def point_of(space: Space, point: TracedPoint, branches: Sequence[TracedBranch]) -> Point:
+    """A bifurcation as it is reported, with ``l1`` at a Hopf point and a note at a pitchfork of the ``branches``."""
+    l1, note = None, ""
+    if point.omega and point.smooth:
+        l1, note = _criticality(space, point, point.omega)
+    elif point.branch_point and any(_turns_at(branch, point.v) for branch in branches):
+        note = "A pitchfork: both halves of one branch lie on the same side."
+    return space.point(point.kind, point.v, omega=point.omega, l1=l1, note=note or point.note)
 
 
-def _notes(space: Space, tracks: Sequence[Track], branches: Sequence[Branch], seeds: np.ndarray) -> list[str]:
-    """What the diagram leaves open. ``seeds`` are equilibria that ought to lie on its branches."""
-    notes, (name,) = [], space.ranges
+def _criticality(space: Space, hopf: TracedPoint, omega: float) -> tuple[float | None, str]:
+    """The first Lyapunov coefficient, and a note if it is zero or not defined."""
+    l1, size = (x.item() for x in first_lyapunov(space, hopf.v[None], hopf.face, np.array([omega])))
+    eigenvalues = np.linalg.eigvals(space.linearise(hopf.v[None], hopf.face)[0][0])
+    if not np.isfinite(size) or (np.abs(eigenvalues.real) < ON_AXIS * omega).sum() > 2:
+        return None, "Further eigenvalues lie on the imaginary axis, so l1 is not defined."
+    if abs(l1) <= DEGENERATE * size:
+        return 0.0, "Degenerate: l1 is zero, as at a centre, and does not tell whether cycles are born."
+    return l1, ""
+
+
+def _turns_at(branch: TracedBranch, v: np.ndarray) -> bool:
+    """Whether the parameter both rises and falls along a branch near ``v``."""
+    slopes = branch.path.t[np.abs(branch.path.v - v).max(axis=1) < TURNS_WITHIN, -1]
+    return not branch.spectrum.vertical and bool((slopes > 0).any() and (slopes < 0).any())
+
+
+def _branch_notes(name: str, traced: TracedBranch, branch: Branch) -> Iterator[str]:
+    """What one branch leaves open."""
+    which = f"The branch with {branch._summary()[0]} present"
+    for end in (0, -1):
+        if branch.ends[end] in UNFINISHED:
+            yield f"{which} is unfinished at {name} = {branch.parameter[end]:.5g} ({branch.ends[end]})."
+    if traced.spectrum.vertical:
+        yield f"{which} is a line of equilibria at {name} = {branch.parameter[0]:.6g}."
+    elif traced.spectrum.idle:
+        yield f"{which} is non-hyperbolic throughout, so that its eigenvalues do not decide its stability."
+
+
+def _lost_notes(space: Space, branches: Sequence[TracedBranch], seeds: np.ndarray) -> Iterator[str]:
+    """A note on the first few of the isolated equilibria ``seeds`` that lie on none of the branches."""
     seeds = seeds[[not space.on_zero_edge(seed[None]) for seed in seeds]]
-    for track, branch in zip(tracks, branches, strict=True):
-        which = f"The branch with {branch._summary()[0]} present"
-        stops = [end for end in (0, -1) if branch.ends[end] in UNFINISHED]
-        notes += [f"{which} is unfinished at {name} = {branch.parameter[i]:.5g} ({branch.ends[i]})." for i in stops]
-        if track.spectrum.vertical:
-            notes.append(f"{which} is a line of equilibria at {name} = {branch.parameter[0]:.6g}.")
-        elif track.spectrum.idle:
-            notes.append(f"{which} is non-hyperbolic throughout, so that its eigenvalues do not decide its stability.")
-        near = np.flatnonzero((np.abs(seeds[:, :-1][:, ~track.problem.face]) < 1e-2).all(axis=1))
-        seeds = np.delete(seeds, near[np.abs(track.path.nearest(seeds[near])[0] - seeds[near]).max(axis=1) < 1e-2], 0)
-    for u in space.decode(seeds[:3]).tolist():
-        state = show(dict(zip([*space.model.variables, name], u, strict=True)), 4)
-        notes.append(f"The equilibrium at {state} is degenerate and could not be followed.")
-    return notes
+    for branch in branches:
+        on_face = np.flatnonzero((np.abs(seeds[:, :-1][:, ~branch.problem.face]) < ON_PATH).all(axis=1))
+        seeds = np.delete(seeds, on_face[passes_through(branch.path, seeds[on_face])], axis=0)
+    for u in space.decode(seeds[:MOST_LOST]).tolist():
+        state = show(dict(zip([*space.model.variables, *space.ranges], u, strict=True)), 4)
+        yield f"The equilibrium at {state} is degenerate and could not be followed."
 
 
 def bifurcations(
@@ -221,18 +215,19 @@ def bifurcations(
     span = checked_range(model, parameter, span)
     space, seeds, isolated, lines = sample(model, {parameter: span}, samples)
     with np.errstate(all="ignore"):
-        tracks = explore(space, 0, space.lower, seeds)
-    if not tracks:
+        traced = trace_branches(space, 0, space.lower, seeds)
+    if not traced:
         why = (
             "its equilibria are not isolated. If a total is conserved, use it to eliminate one variable"
             if lines
             else "no feasible equilibrium was found. Try another range, or list variables as signed"
         )
         raise ModelError(f"There is nothing to follow for {parameter} in {show(span)}: {why}.")
-    branches = [branch_of(track) for track in tracks]
-    events = sorted(distinct([e for track in tracks for e in track.events]), key=lambda e: space.order(e.v))
-    points = [point_of(space, event, tracks) for event in events]
-    notes = _notes(space, tracks, branches, seeds[:isolated])
+    branches = [branch_of(each) for each in traced]
+    found = distinct([point for each in traced for point in each.points])
+    points = [point_of(space, point, traced) for point in sorted(found, key=lambda point: space.order(point.v))]
+    notes = [note for pair in zip(traced, branches, strict=True) for note in _branch_notes(parameter, *pair)]
+    notes += _lost_notes(space, traced, seeds[:isolated])
     continua = tuple((parameters[parameter], line) for parameters, line in lines)
     for present in dict.fromkeys(line.present for _, line in continua):
         values = ", ".join(dict.fromkeys(show(value, 4) for value, line in continua if line.present == present))
@@ -247,5 +242,5 @@ def bifurcations(
         orbits, more = follow_cycles(model, parameter, span, hopf)
         for orbit in (orbit for orbit in orbits if not orbit.finished):
             notes.append(f"The cycles from {parameter} = {orbit.parameter[0]:.6g} stop: {orbit.end.rstrip('.')}.")
-        points = sorted([*points, *more], key=lambda point: float(f"{point.parameters[parameter]:.10g}"))
+        points = sorted([*points, *more], key=lambda point: float(f"{point.parameters[parameter]:.{ORDER_DIGITS}g}"))
     return Diagram(model, parameter, span, tuple(branches), tuple(orbits), tuple(points), continua, tuple(notes))

@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from popmodels.analysis.continuation.branches import STARTS, Event, Track, sample
-from popmodels.analysis.continuation.curves import critical_pair
-from popmodels.analysis.continuation.diagram import branch_of, frame, point_lines, point_of, points_table
+from popmodels.analysis.continuation.branches import TracedBranch, TracedPoint
+from popmodels.analysis.continuation.diagram import branch_of, point_of
+from popmodels.analysis.continuation.sampling import SCATTERED, sample
+from popmodels.analysis.continuation.spectrum import critical_pair
+from popmodels.analysis.continuation.tables import frame, point_lines, points_table
+from popmodels.analysis.linear import NONZERO
 from popmodels.analysis.tracing import tracer
 from popmodels.analysis.tracing.paths import UNFINISHED, Problem, Space, checked_range
 from popmodels.analysis.tracing.point import Point
@@ -19,6 +22,9 @@ from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError, finite
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model
+
+DEPENDENT = 1e-8  # a singular value of the scaled slopes that is zero: half way, in decades, from 1 to rounding
+NOT_GROWING = 1e-6  # of the Jacobian's terms: three real parts are zero at once here, which magnifies their errors
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -119,10 +125,10 @@ class _Surface:
         space = Space(self.model, self.ranges, self.known[:, :-1])
         starts = space.encode(self.known)
         face = space.face(starts.max(axis=0))
-        slopes = (space.evaluate(space.kernel, starts[[1]])[0, :, 1:] * space.unit * np.cosh(starts[1]))[face]
+        slopes = (space.evaluate(space.kernel, starts[[1]])[0, :, 1:] * space.stretch(starts[1]))[face]
         slopes = slopes[:, np.append(face, True)]
-        left, weights, _ = np.linalg.svd(slopes / (np.abs(slopes).sum(axis=1)[:, None] + 1e-300))
-        if weights[-1] > 1e-8:
+        left, weights, _ = np.linalg.svd(slopes / (np.abs(slopes).sum(axis=1)[:, None] + NONZERO))
+        if weights[-1] > DEPENDENT:
             name, where = *self.ranges, self.known[1, -1]
             raise ModelError(
                 f"The line of equilibria exists at {name} = {where:g} only. Vary a parameter that keeps it, "
@@ -133,16 +139,16 @@ class _Surface:
             problem = Problem(space, face, [0], space.lower, tracer.HOPF, [np.flatnonzero(face).tolist()], redundant)
         else:
             problem = Problem(space, face, [], space.encode(np.full(space.n + 1, value)), redundant=redundant)
-        return problem, np.vstack([starts, space.scatter(STARTS)])
+        return problem, np.vstack([starts, space.scatter(SCATTERED)])
 
     def line(self, value: float) -> Line:
         problem, starts = self.problem(value)
         parameters, path = dict.fromkeys(self.ranges, value), next(problem.follow(starts), None)
         if path is None:
             raise ModelError(f"There is no feasible line of equilibria at {show(parameters)}.")
-        track = Track(problem, path)
-        track.events = [event for event in track.events if event.kind != "fold"]
-        branch = branch_of(track)
+        traced = TracedBranch(problem, path)
+        traced.points = [point for point in traced.points if point.kind != "fold"]
+        branch = branch_of(traced)
         stable = branch.unstable == 0
         changes = [i + (not stable[i]) for i in np.flatnonzero(np.diff(stable))]
         point = {name: float(x[changes[0]]) for name, x in branch.state.items()} if changes else None
@@ -164,7 +170,7 @@ def zip_bifurcation(model: Model, parameter: str, span: tuple[float, float], *, 
         At how many values `equilibria` is asked for the line.
     """
     span = checked_range(model, parameter, span)
-    found = sample(model, {parameter: span}, samples)[3]
+    found = sample(model, {parameter: span}, samples).continua
     lines = [(at[parameter], line) for at, line in found if line.dimension == max(c.dimension for _, c in found)]
     if not lines or lines[0][1].dimension > 1:
         what = f"equilibria fill {lines[0][1].dimension} dimensions" if lines else "there is no line of equilibria"
@@ -188,7 +194,8 @@ def zip_bifurcation(model: Model, parameter: str, span: tuple[float, float], *, 
     for end in (end for end in (0, -1) if ends[end] == "left-feasible"):
         square, noise = critical_pair(space, v[[end]], face)
         omega = float(np.sqrt(square[0])) if square[0] > noise[0] else None
-        points[end] = point_of(space, Event("hopf" if omega else "fold", v[end], space.face(v[end]), omega=omega), [])
+        traced = TracedPoint("hopf" if omega else "fold", v[end], space.face(v[end]), omega=omega)
+        points[end] = point_of(space, traced, [])
     *columns, values = space.decode(v).T.copy()
     state = dict(zip(model.variables, columns, strict=True))
     return Zip(model, parameter, span, values, state, points[0], points[1], tuple(notes), _surface=surface)
@@ -197,4 +204,5 @@ def zip_bifurcation(model: Model, parameter: str, span: tuple[float, float], *, 
 def _divides(problem: Problem, v: np.ndarray) -> bool:
     """Whether somewhere on a path no eigenvalue is positive. The Hopf condition holds at neutral saddles too."""
     jacobian, _, size = problem.space.linearise(v, problem.face)
-    return bool((np.linalg.eigvals(jacobian).real.max(axis=1) < 1e-6 * size[:, problem.face].max(axis=1)).any())
+    fastest = np.linalg.eigvals(jacobian).real.max(axis=1)
+    return bool((fastest < NOT_GROWING * size[:, problem.face].max(axis=1)).any())

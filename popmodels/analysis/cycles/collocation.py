@@ -80,7 +80,7 @@ def rates(
     return f, f_u, f_p
 
 
-@jit
+@jit(fastmath={"contract"})
 def solve_stages(tableau: np.ndarray, widths: np.ndarray, matrices: np.ndarray, sides: np.ndarray) -> None:
     """Overwrite each ``sides[j]`` with the solution of the linearised stage equations ``(1 - h A x J) v = sides[j]``.
 
@@ -187,7 +187,7 @@ def couple(
     return rows
 
 
-@jit
+@jit(fastmath={"contract"})
 def solve_cyclic(rows: np.ndarray) -> np.ndarray:
     """Solve the rows of `couple`, which are overwritten, for ``v[side, interval]``; NaN if they are singular.
 

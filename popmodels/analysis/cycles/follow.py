@@ -25,7 +25,7 @@ SHORTEST_SPLIT = FIRST_STEP / 100  # bifurcations closer than this are taken to 
 STEP_GROWTH = 3  # the most from one step to the next: a refused step wastes a whole solution
 AIMED_TURN, MOST_TURN = 0.15, 0.5  # radians in a step: the first draws smoothly, and more may be a jump of branch
 AIMED_SPAN, MOST_SPAN = 0.25, 0.5  # of `Chart.span` in a step, likewise
-STRAIGHT = 1e-9  # radians, added to a turn before dividing by it
+NO_TURN = 1e-9  # radians, added to a turn before dividing by it
 APPROACH = 0.7  # of the way to a vanishing amplitude, so as never to step through it
 MOST_SHRINKING = 10  # an amplitude that falls more times than this in a step may have gone through zero
 OVERSTEP = 1.2  # of a multiplier's way to the unit circle: enough to cross it, too little to come back unseen
@@ -39,7 +39,7 @@ FAMILY_ORBITS = 10  # all neutral from the start; an ordinary branch has left th
 
 # Locating a bifurcation.
 KINDS = ("cycle-fold", "period-doubling", "torus")
-CROSSING = (1, 1, 2)  # how many multipliers cross the unit circle at each
+CROSSING_COUNTS = (1, 1, 2)  # how many multipliers cross the unit circle at each
 LARGEST_MULTIPLIER = 1e100  # in a test, so that the product of two is finite
 FINER = 1.5  # times as many intervals for the search, which makes the mesh's error about ten times less
 SHARE_TOLERANCE = 1e-9  # of a step: about the error of the orbits
@@ -227,7 +227,7 @@ class _Follower:
             AIMED_SPAN * new.chart.span / (abs(new.tangent[-1]) + NONZERO),
         ]
         if len(self.path) > 1:  # the first step, from a degenerate orbit, shows no trend
-            limits.append(step * AIMED_TURN / (_turn(old, raw) + STRAIGHT))
+            limits.append(step * AIMED_TURN / (_turn(old, raw) + NO_TURN))
             if raw.amplitude < old.amplitude:
                 limits.append(APPROACH * step * raw.amplitude / (old.amplitude - raw.amplitude))
             for before, now in zip(sorted(map(abs, old.others)), sorted(map(abs, new.others)), strict=True):
@@ -330,4 +330,4 @@ def _unexplained(old: Orbit, new: Orbit) -> bool:
     """More multipliers have crossed the unit circle than the tests show."""
     before, now = (sum(abs(m) > 1 + orbit.noise for m in orbit.internal.tolist()[1:]) for orbit in (old, new))
     crossed = abs(now - before)
-    return bool(crossed > 1 and crossed > (_tests(old) * _tests(new) < 0)[: len(KINDS)] @ CROSSING)
+    return bool(crossed > 1 and crossed > (_tests(old) * _tests(new) < 0)[: len(KINDS)] @ CROSSING_COUNTS)
