@@ -1,8 +1,12 @@
 """Gaussian elimination for compiled code, on matrices so small that a call of LAPACK would cost more than the work."""
 
+from typing import Any
+
 import numpy as np
 
 from popmodels.compile.jit import inner
+
+_unsigned: Any = np.uint64  # such indices spare the test for wrap-around, so that the loops vectorise
 
 NONZERO = 1e-300  # added to a size that may be zero before dividing by it; near the least normal float
 
@@ -34,11 +38,10 @@ def eliminate(a: np.ndarray, n: int, pivoting: int, negligible: float) -> tuple[
 
         eliminate(a, n, COMPLETE, 0.0)  # a[n:, n:] are equations for y alone; x = a[:n, -1] - a[:n, n:-1] @ y
     """
-    # Unsigned indices spare the test for wrap-around, so that the loops vectorise.
-    height, width, sides = np.uint64(a.shape[0]), np.uint64(a.shape[1]), np.uint64(n)
+    height, width, sides = _unsigned(a.shape[0]), _unsigned(a.shape[1]), _unsigned(n)
     rank, determinant = 0, 1.0
     while rank < n:
-        k, after = np.uint64(rank), np.uint64(rank + 1)
+        k, after = _unsigned(rank), _unsigned(rank + 1)
         row, column, best = k, k, 0.0
         for i in range(k, height):
             if pivoting == COMPLETE:
@@ -75,19 +78,19 @@ def eliminate(a: np.ndarray, n: int, pivoting: int, negligible: float) -> tuple[
         rank += 1
 
     # Back substitution, and then the unknowns return to their own order.
-    for i in range(np.uint64(rank), sides):
+    for i in range(_unsigned(rank), sides):
         for j in range(sides, width):
             a[i, j] = 0.0
     for step in range(rank - 1, -1, -1):
-        k = np.uint64(step)
+        k = _unsigned(step)
         for j in range(sides, width):
             total = a[k, j]
-            for i in range(np.uint64(step + 1), np.uint64(rank)):
+            for i in range(_unsigned(step + 1), _unsigned(rank)):
                 total -= a[k, i] * a[i, j]
             a[k, j] = total / a[k, k]
     if pivoting == COMPLETE:
         for step in range(min(rank, n - 1) - 1, -1, -1):
-            k, column = np.uint64(step), np.uint64(a[step + 1, step])
+            k, column = _unsigned(step), _unsigned(a[step + 1, step])
             for j in range(sides, width):
                 a[k, j], a[column, j] = a[column, j], a[k, j]
     return rank, determinant

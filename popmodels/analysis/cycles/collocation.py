@@ -135,15 +135,15 @@ def _place(j: int, k: int, count: int, n: int) -> int:
 def couple(
     nodes: np.ndarray, widths: np.ndarray, f: np.ndarray, stages: np.ndarray, weights: np.ndarray, border: np.ndarray
 ) -> np.ndarray:
-    """The equations that tie each interval to the next, as rows ``[this interval | the next | 0 | two right sides]``.
+    """The equations that tie each interval to the next, as rows ``[this interval | the next | two right sides]``.
 
     An interval's unknowns are the changes in its start, its log-width and the parameter, each times its weight, and a
     running sum of their products with ``border``. The total is 0 for Newton's update and 1 for the tangent.
     """
     count, _, n = nodes.shape
     width, parameter, running, d = n, n + 1, n + 2, n + 3  # a block's rows and columns after the first n
-    residual, update, tangent = n + 2, 3 * d, 3 * d + 1  # a column of ``stages``, and the two right sides
-    rows = np.zeros((count, d, 3 * d + 2))
+    residual, update, tangent = n + 2, 2 * d, 2 * d + 1  # a column of ``stages``, and the two right sides
+    rows = np.zeros((count, d, 2 * d + 2))
     for j in range(count):
         after = (j + 1) % count
         next_start = _place(after, 0, count, n)
@@ -191,43 +191,51 @@ def couple(
 def solve_cyclic(rows: np.ndarray) -> np.ndarray:
     """Solve the rows of `couple`, which are overwritten, for ``v[side, interval]``; NaN if they are singular.
 
-    Intervals 1, 2, ... are condensed out in turn, which leaves equations for interval 0 alone. Pivoting is complete,
-    as in AUTO, because partial pivoting is unstable along strongly repelling orbits.
+    This is cyclic reduction with complete pivoting: every second interval is condensed out, again and again, until
+    interval 0 is tied to itself. Taking them in order instead is unstable along a repelling orbit, since the pivots
+    then see one interval's growth and never their product.
     """
     count, d, width = rows.shape
     v = np.zeros((2, count, d))
-    # Columns: interval j, the next, interval 0, the sides. The lower rows are what remains of the intervals before j.
-    a = np.zeros((2 * d, width))
+    a = np.empty((2 * d, d + width))  # columns: the middle interval, its left and right neighbours, the sides
+    stride = 1
+    while stride < count:
+        for middle in range(stride, count, 2 * stride):
+            left = middle - stride
+            for i in range(d):
+                for k in range(d):
+                    a[i, k], a[i, d + k], a[i, 2 * d + k] = rows[left, i, d + k], rows[left, i, k], 0.0
+                    a[d + i, k], a[d + i, d + k], a[d + i, 2 * d + k] = rows[middle, i, k], 0.0, rows[middle, i, d + k]
+                for k in range(2 * d, width):
+                    a[i, d + k], a[d + i, d + k] = rows[left, i, k], rows[middle, i, k]
+            if eliminate(a, d, COMPLETE, 0.0)[0] < d:
+                v.fill(np.nan)
+                return v
+            for i in range(d):  # the middle in terms of its neighbours, and the equations that tie those two
+                for k in range(width):
+                    rows[middle, i, k], rows[left, i, k] = a[i, d + k], a[d + i, d + k]
+        stride *= 2
+
+    closed = np.empty((d, d + 2))
     for i in range(d):
         for k in range(d):
-            a[d + i, d + k], a[d + i, 2 * d + k] = rows[0, i, d + k], rows[0, i, k]
-        for k in range(3 * d, width):
-            a[d + i, k] = rows[0, i, k]
-    for j in range(1, count + 1):
+            closed[i, k] = rows[0, i, k] + rows[0, i, d + k]
+        closed[i, d], closed[i, d + 1] = rows[0, i, 2 * d], rows[0, i, 2 * d + 1]
+    regular = eliminate(closed, d, COMPLETE, 0.0)[0] == d
+    for side in range(2):
         for i in range(d):
-            for k in range(d):
-                a[i, k], a[i, d + k] = a[d + i, d + k], 0.0
-            for k in range(2 * d, width):
-                a[i, k] = a[d + i, k]
-            for k in range(width):
-                a[d + i, k] = rows[j, i, k] if j < count else 0.0
-            if j == count:  # the circle closes: this is interval 0
-                for k in range(d):
-                    a[i, k], a[i, 2 * d + k] = a[i, k] + a[i, 2 * d + k], 0.0
-        if eliminate(a, d, COMPLETE, 0.0)[0] < d:
-            v.fill(np.nan)
-            return v
-        for i in range(d):
-            for k in range(d, width):
-                rows[j % count, i, k] = a[i, k]
-    for place in range(count, 0, -1):  # interval 0, and then backwards round the circle
-        j, after = place % count, (place + 1) % count
-        for side in range(2):
-            for i in range(d):
-                total = rows[j, i, 3 * d + side]
-                for k in range(d):
-                    total -= rows[j, i, d + k] * v[side, after, k] + rows[j, i, 2 * d + k] * v[side, 0, k]
-                v[side, j, i] = total
+            v[side, 0, i] = closed[i, d + side] if regular else np.nan
+
+    while stride > 1:
+        stride //= 2
+        for middle in range(stride, count, 2 * stride):
+            left, right = middle - stride, middle + stride if middle + stride < count else 0
+            for side in range(2):
+                for i in range(d):
+                    total = rows[middle, i, 2 * d + side]
+                    for k in range(d):
+                        total -= rows[middle, i, k] * v[side, left, k] + rows[middle, i, d + k] * v[side, right, k]
+                    v[side, middle, i] = total
     return v
 
 

@@ -35,16 +35,18 @@ def test_an_orbit_on_the_edge_of_the_domain_is_inside_unless_the_edge_is_exclude
 def cyclic_rows(step, count):
     """The equations ``v[j + 1] = step @ v[j] + b[j]`` round a circle, and their solution."""
     truth = np.random.default_rng(0).normal(size=(2, count, 2))
-    rows = np.zeros((count, 2, 8))
+    rows = np.zeros((count, 2, 6))
     rows[:, :, :2], rows[:, :, 2:4] = -step, np.eye(2)
-    rows[:, :, 6:] = (np.roll(truth, -1, axis=1) - truth @ step.T).transpose(1, 2, 0)
+    rows[:, :, 4:] = (np.roll(truth, -1, axis=1) - truth @ step.T).transpose(1, 2, 0)
     return rows, truth
 
 
-def test_the_cyclic_solver_is_stable_along_a_strongly_repelling_orbit():
-    """Perturbations grow by a factor of 1e43 in one lap, though no entry of a step is above 1."""
+@pytest.mark.parametrize("count", [1, 2, 7, 64, 401])
+def test_the_cyclic_solver_is_stable_along_a_strongly_repelling_orbit(count):
+    """Perturbations grow by up to 1e43 in one lap, though no entry of a step is above 1."""
     h = 0.3
-    rows, truth = cyclic_rows(np.exp(-h / 6) * np.array([[np.cosh(h), np.sinh(h)], [np.sinh(h), np.cosh(h)]]), 400)
+    step = np.exp(-h / 6) * np.array([[np.cosh(h), np.sinh(h)], [np.sinh(h), np.cosh(h)]])
+    rows, truth = cyclic_rows(step, count)
     np.testing.assert_allclose(solve_cyclic(rows), truth, atol=1e-12)
 
 
