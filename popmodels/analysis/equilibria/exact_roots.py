@@ -6,10 +6,12 @@ What remains has one variable; its real roots are isolated in ball arithmetic an
 """
 
 import math
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import flint
 import numpy as np
@@ -18,19 +20,53 @@ import sympy
 from popmodels.compile.system import compiled_system
 from popmodels.model.model import Model, parameter_vector
 
-MAX_VARIABLES = 12
-MAX_DEGREE = 600
+# Limits on the algebra. They were found by trial, to admit what takes a few seconds at most.
+MAX_VARIABLES = 12  # 4096 faces
+MAX_DEGREE = 600  # isolating the roots of one polynomial of higher degree takes longer than that
 MAX_CROSSINGS = 64  # Bezout's bound for three or more surfaces; beyond it elimination is hopeless, so it is not tried
-MAX_SIZE = 60_000_000  # bits in one polynomial; each variable after the first makes them count five times
+MAX_POWER, MAX_TERMS = 20, 100_000  # of a power that is multiplied out; Hill exponents are far below
+MAX_SIZE = 60_000_000  # bits in one polynomial
 MAX_WORK = 400_000_000  # bits in all the polynomials handled; unlike time, this is the same on every machine
+TERM_BITS, POLYNOMIAL_BITS = 64, 1000  # the cost of a term's exponents, and of handling a polynomial at all
+BULKY, VARIABLE_COST = 100_000, 5  # with more bits, each variable after the first multiplies the cost of factoring
+
+# Reading a float as the number that was meant.
+TYPED_DIGITS, SIMPLE_DENOMINATOR = 12, 10_000  # few floats are this close to such a number by chance,
+TYPED_ULPS = 2  # in units of the last place, which is what a product or quotient of typed numbers is off by
+CONSTANT_DIGITS = 20  # for a function of the parameters: a few more than a float has
+
+# Ball arithmetic.
+PRECISIONS = (128, 512, 2048, 8192)  # bits; the first nearly always does, and the others outlast cancellation
+ACCURATE_BITS = 60  # a few more than a float's 53, so that rounding to one is nearly always correct
 
 Poly = Any  # flint.fmpq_mpoly
 Ratio = tuple[Poly, Poly]
 Chain = list[tuple[int, Poly]]  # (variable, the polynomial that gives it), in the order of elimination
 
+TOO_LARGE = "the exact algebra grew too large"
+_PRECISION_LOCK = threading.RLock()
+
+
+@contextmanager
+def precision(bits: int) -> Iterator[None]:
+    """Ball arithmetic to ``bits``. python-flint has one precision for the whole process, so threads take turns."""
+    with _PRECISION_LOCK, flint.ctx.workprec(bits):
+        yield
+
 
 class OutOfReach(Exception):
     """Exact algebra does not apply, or would take too long; the message says which."""
+
+
+class _Pivot(NamedTuple):
+    """A variable and an equation to eliminate it with. The least, by these fields in order, is the cheapest."""
+
+    degree: int  # of the variable in this equation
+    multivariate: bool
+    total_degree: int  # of the variable in all equations
+    terms: int
+    equation: int
+    variable: int
 
 
 @lru_cache(maxsize=4096)
@@ -38,8 +74,10 @@ def _rational(value: float) -> Any:
     """The short decimal or simple fraction that a float stands for: 0.1*3 is 3/10, and 0.333... is 1/3."""
     if not math.isfinite(value):
         raise OutOfReach("a coefficient is not a finite number")
-    guesses = Fraction(f"{value:.12g}"), Fraction(value).limit_denominator(10_000), Fraction(value)
-    return flint.fmpq(*next(q for q in guesses if abs(float(q) - value) <= 2 * math.ulp(value)).as_integer_ratio())
+    exact = Fraction(value)
+    guesses = Fraction(f"{value:.{TYPED_DIGITS}g}"), exact.limit_denominator(SIMPLE_DENOMINATOR), exact
+    meant = next(q for q in guesses if abs(float(q) - value) <= TYPED_ULPS * math.ulp(value))
+    return flint.fmpq(*meant.as_integer_ratio())
 
 
 def _cancel(top: Poly, bottom: Poly) -> Ratio:
@@ -74,8 +112,8 @@ class Elimination:
         self.system = system = compiled_system(model)
         if system.large or system.n > MAX_VARIABLES:
             raise OutOfReach(f"there are more than {MAX_VARIABLES} variables")
-        self.ring = flint.fmpq_mpoly_ctx.get(("x", system.n + 1), "degrevlex")  # the spare is for _eliminate
-        self.gens = self.ring.gens()
+        self.ring = flint.fmpq_mpoly_ctx.get(("x", system.n + 1), "degrevlex")  # the spare is for _tell_apart
+        self.gens, self.spare = self.ring.gens(), system.n
         self.one = self.ring.constant(1)
         self.signed = [int(i) for i in np.flatnonzero(~system.density)]
         self.density = [*system.density, False]
@@ -94,15 +132,15 @@ class Elimination:
         try:
             found = [x for face, restricted in self._faces(field, (), 0) for x in self._solve_face(face, restricted)]
         except RecursionError:
-            raise OutOfReach("the exact algebra grew too large") from None
+            raise OutOfReach(TOO_LARGE) from None
         return np.array(found).reshape(-1, self.system.n)
 
     def _checked(self, f: Poly) -> Poly:
-        size = len(f) and len(f) * (64 + f.coefficient(len(f) // 2).height_bits())
-        size *= 5 ** max(0, len(self.gens) - len(f.unused_gens()) - 1) if size > 100_000 else 1
-        self.work += size + 1000
+        size = len(f) and len(f) * (TERM_BITS + f.coefficient(len(f) // 2).height_bits())
+        size *= VARIABLE_COST ** max(0, len(self.gens) - len(f.unused_gens()) - 1) if size > BULKY else 1
+        self.work += size + POLYNOMIAL_BITS
         if size > MAX_SIZE or self.work > MAX_WORK or f.total_degree() > MAX_DEGREE:
-            raise OutOfReach("the exact algebra grew too large")
+            raise OutOfReach(TOO_LARGE)
         return f
 
     def _ratio(self, e: Any) -> Ratio:
@@ -120,10 +158,10 @@ class Elimination:
             return top, bottom
         if e.is_Rational:
             return self.one * flint.fmpq(e.p, e.q), self.one
-        if e.is_Pow and (power := self._constant(e.exp)) is not None and power.q == 1 and abs(power) <= 20:
+        if e.is_Pow and (power := self._constant(e.exp)) is not None and power.q == 1 and abs(power) <= MAX_POWER:
             top, bottom = self._ratio(e.base)[:: 1 if power >= 0 else -1]
             k = abs(int(power.p))
-            if bottom.is_zero() or math.comb(max(len(top), len(bottom)) + k, k) > 100_000:
+            if bottom.is_zero() or math.comb(max(len(top), len(bottom)) + k, k) > MAX_TERMS:
                 raise OutOfReach("a power is infinite or too large")
             return top**k, bottom**k
         if (value := self._constant(e)) is None:
@@ -136,7 +174,8 @@ class Elimination:
             return _rational(float(self.values.get(e, e)))
         if not e.free_symbols <= self.values.keys():
             return None
-        value = e.xreplace({p: sympy.Float(self.values[p], 20) for p in e.free_symbols}).evalf(20)
+        numbers = {p: sympy.Float(self.values[p], CONSTANT_DIGITS) for p in e.free_symbols}
+        value = e.xreplace(numbers).evalf(CONSTANT_DIGITS)
         return _rational(float(value) if value.is_real else math.nan)
 
     def _faces(
@@ -194,15 +233,14 @@ class Elimination:
         return [g for g in (g / g.leading_coefficient() for g in factors) if g not in nonzero and not self._definite(g)]
 
     def _eliminate(self, new: list[Poly], nonzero: list[Poly], left: set[int], old: tuple = ()) -> Iterator[Chain]:
-        """Disjoint cases in which ``new`` and ``old`` (already irreducible) all vanish, and none of ``nonzero``."""
-        equations = list(old)
-        new = sorted((f for f in new if not f.is_zero()), key=len)
+        """Disjoint cases in which ``new`` and ``old`` (already irreducible) all vanish, and none of ``nonzero``.
+
+        ``left`` holds the variables that remain. This step makes the equations irreducible: a product vanishes where
+        its first factor does, or its second and not its first, and so on.
+        """
+        new, equations = sorted((f for f in new if not f.is_zero()), key=len), list(old)
         if len(left) == 1 and (new or old):
-            root = reduce(flint.fmpq_mpoly.gcd, [*new, *old])
-            for f in nonzero + [self.gens[v] for v in left - {self.system.n}]:
-                root = _without(root, f)
-            if not self._definite(root):
-                yield [(min(left), root)]
+            yield from self._last_variable([*new, *old], nonzero, min(left))
             return
         while new:
             factors = self._factors(new.pop(0), nonzero)
@@ -212,58 +250,80 @@ class Elimination:
                 return
             if factors[0] not in equations:
                 equations += factors
+        if equations:
+            yield from self._reduce(equations, nonzero, left)
+        else:
+            yield []  # the variables that are left are free
+
+    def _last_variable(self, equations: list[Poly], nonzero: list[Poly], v: int) -> Iterator[Chain]:
+        """Equations in one variable hold at the roots of their greatest common divisor, less those ruled out."""
+        divisor = reduce(flint.fmpq_mpoly.gcd, equations)
+        for f in nonzero if v == self.spare else [*nonzero, self.gens[v]]:
+            divisor = _without(divisor, f)
+        if not self._definite(divisor):
+            yield [(v, divisor)]
+
+    def _reduce(self, equations: list[Poly], nonzero: list[Poly], left: set[int]) -> Iterator[Chain]:
+        """Choose a variable to eliminate from irreducible equations, the equation to do it with, and the method."""
         degrees = [f.degrees() for f in equations]
         univariate = [d.index(max(d)) for d in degrees if max(d) == sum(d)]
         if len(set(univariate)) < len(univariate):  # distinct irreducible polynomials share no root
             return
-        if not equations:
-            yield []
+        # A variable can go if it is linear somewhere, or occurs twice, so that division lowers its degree.
+        occurrences = {v: sum(d[v] > 0 for d in degrees) for v in left - {self.spare}}
+        pivots = [
+            _Pivot(d[v], max(d) < sum(d), sum(other[v] for other in degrees), len(equations[k]), k, v)
+            for k, d in enumerate(degrees)
+            for v in occurrences
+            if d[v] == 1 or (d[v] > 1 and occurrences[v] > 1)
+        ]
+        if not pivots:
+            yield from self._tell_apart(equations, nonzero, left)
+            return
+        best = min(pivots)
+        pivot, others = equations[best.equation], equations[: best.equation] + equations[best.equation + 1 :]
+        if best.degree > 1 and not univariate:
+            if len(left) == len(equations) == 2:
+                yield from self._cross(others[0], pivot, best.variable, nonzero, left)
+                return
+            bezout = math.prod(sorted(f.total_degree() for f in equations)[: len(left)])
+            if len(left) > 2 and bezout > MAX_CROSSINGS:
+                raise OutOfReach(TOO_LARGE)
+        yield from self._divide(pivot, best.variable, others, nonzero, left)
+
+    def _tell_apart(self, equations: list[Poly], nonzero: list[Poly], left: set[int]) -> Iterator[Chain]:
+        """Roots such as those of x^2 = 2, y^2 = 3 differ in a weighted sum of their coordinates: the spare variable."""
+        if self.spare in left or len(equations) < len(left):
+            raise OutOfReach("the equations are degenerate")
+        weighted = sum((7 * v * v + 10) * self.gens[v] for v in left)  # any weights without a simple relation will do
+        yield from self._eliminate([self.gens[self.spare] - weighted], nonzero, left | {self.spare}, tuple(equations))
+
+    def _divide(self, pivot: Poly, v: int, others: list[Poly], nonzero: list[Poly], left: set[int]) -> Iterator[Chain]:
+        """Lower the degree of ``v`` in the other equations, by division by ``pivot = lead * v**degree + tail``."""
+        degree, (lead, tail) = pivot.degrees()[v], _split(pivot, v)
+        # Where lead vanishes, so must tail. That is a case of its own.
+        if vanishing := self._factors(lead, nonzero):
+            yield from self._eliminate([lead, tail], nonzero, left, tuple(others))
+            if any(f in others for f in vanishing):
+                return
+
+        # Elsewhere each of the others can be replaced by its remainder.
+        nonzero = nonzero + vanishing
+        untouched = tuple(f for f in others if not f.degrees()[v])
+        remainders = [self._remainder(f, lead, tail, v, degree) for f in others if f.degrees()[v]]
+        if degree > 1:
+            yield from self._eliminate(remainders, nonzero, left, (*untouched, pivot))
             return
 
-        # A variable can go if it is linear somewhere, or occurs twice, so that division lowers its degree.
-        spare = self.system.n
-        counts = {v: sum(d[v] > 0 for d in degrees) for v in left if v != spare}
-        options = [
-            (d[v], max(d) < sum(d), sum(e[v] for e in degrees), len(equations[k]), k, v)
-            for k, d in enumerate(degrees)
-            for v in counts
-            if d[v] == 1 or (d[v] > 1 and counts[v] > 1)
-        ]
-        if not options:
-            if spare in left or len(equations) < len(left):
-                raise OutOfReach("the equations are degenerate")
-            # Roots such as those of x^2 = 2, y^2 = 3 are told apart by a weighted sum of their coordinates.
-            weighted = sum((v * v * 7 + 10) * self.gens[v] for v in left)
-            yield from self._eliminate([self.gens[spare] - weighted], nonzero, left | {spare}, tuple(equations))
-            return
-        degree, *_, k, v = min(options)
-        if degree > 1 and len(left) == len(equations) == 2 and not univariate:
-            yield from self._cross(equations[1 - k], equations[k], v, nonzero, left)
-            return
-        if degree > 1 and len(left) > 2 and not univariate:
-            crossings = math.prod(sorted(f.total_degree() for f in equations)[: len(left)])
-            if crossings > MAX_CROSSINGS:
-                raise OutOfReach("the exact algebra grew too large")
-        pivot = equations.pop(k)
-        lead, tail = _split(pivot, v)
-        if vanishing := self._factors(lead, nonzero):
-            yield from self._eliminate([lead, tail], nonzero, left, tuple(equations))
-            if any(f in equations for f in vanishing):
-                return
-        nonzero = nonzero + vanishing
-        old = tuple(f for f in equations if not f.degrees()[v])
-        new = [self._remainder(f, lead, tail, v, degree) for f in equations if f.degrees()[v]]
-        if degree > 1:
-            yield from self._eliminate(new, nonzero, left, (*old, pivot))
-            return
+        # Now v = -tail/lead, and v is gone. It is not zero on this face, and it must leave nonzero what was so.
         changed = [tail] + [self._remainder(f, lead, tail, v, 1) for f in nonzero if f.degrees()[v]]
         if any(f.is_zero() for f in changed):
             return
         nonzero = [f for f in nonzero if not f.degrees()[v]]
         for f in changed:
             nonzero += self._factors(f, nonzero) if len(left) > 2 else [f]  # the last step needs no factors
-        if not any(f in nonzero for f in old):
-            for chain in self._eliminate(new, nonzero, left - {v}, old):
+        if not any(f in nonzero for f in untouched):
+            for chain in self._eliminate(remainders, nonzero, left - {v}, untouched):
                 yield [(v, pivot), *chain]
 
     def _cross(self, f: Poly, g: Poly, v: int, nonzero: list[Poly], left: set[int]) -> Iterator[Chain]:
@@ -293,8 +353,8 @@ class Elimination:
 
     def _substitute(self, chain: Chain) -> list[list[float]]:
         """The feasible real solutions of a chain, with as many digits as it takes to round them correctly."""
-        for bits in (128, 512, 2048, 8192):
-            with flint.ctx.workprec(bits):
+        for bits in PRECISIONS:
+            with precision(bits):
                 states = [[flint.arb(0)] * len(self.gens)]
                 for v, f in reversed(chain):
                     if f.degrees()[v] == 1:
@@ -305,6 +365,6 @@ class Elimination:
                         poly: Any = flint.fmpq_poly([terms.get(k, 0) for k in range(max(terms) + 1)])
                         values = [(states[0], z.real) for z, _ in poly.complex_roots() if z.imag.is_zero()]
                     states = [[*x[:v], z, *x[v + 1 :]] for x, z in values if not (z < 0 and self.density[v])]
-                if all(x[v].rel_accuracy_bits() > 60 for x in states for v, _ in chain):
+                if all(x[v].rel_accuracy_bits() > ACCURATE_BITS for x in states for v, _ in chain):
                     return [[float(z) for z in x[:-1]] for x in states]
-        raise OutOfReach("the exact algebra grew too large")
+        raise OutOfReach(TOO_LARGE)

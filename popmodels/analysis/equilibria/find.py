@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popmodels.analysis.equilibria.continua import Continuum, separate
+from popmodels.analysis.equilibria.continua import SHOWN, Continuum, separate
 from popmodels.analysis.equilibria.exact_roots import Elimination, OutOfReach
-from popmodels.analysis.equilibria.search import EPS, MAX_FACES, ROUNDING, RootFinder
+from popmodels.analysis.equilibria.search import DIGITS, EPS, RootFinder, search, searches_every_face
+from popmodels.analysis.equilibria.stability import classify
 from popmodels.model.display import Result, Table, show
 from popmodels.model.model import Model, require_model
-from popmodels.model.system import TINY
 
-INFINITE = 1e100  # stands for an infinite slope while eigenvalues are computed
-SHOWN = 8  # variables or eigenvalues in a table's row
+BETWEEN = (0.4142, 0.7321)  # shares of the way from one root to another: irrational, so that no third root is there
+SORTED_DIGITS = 12  # significant ones; rounding error breaks no tie among them
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -131,21 +131,23 @@ def equilibria(model: Model) -> Equilibria:
             algebra = Elimination(model)
             exact = finder.feasible(algebra.roots())
         except OutOfReach as reason:
-            roots, continua = separate(finder, finder.search(), names)
-            found = [_classify(finder, x, names, exact=False) for x in _merged(finder, roots)]
-            where = "" if 2**finder.n <= MAX_FACES else " of a few faces"
+            roots, continua = separate(finder, search(finder), names)
+            found = [_equilibrium(finder, x, exact=False) for x in _merged(finder, roots)]
+            where = "" if searches_every_face(finder.n) else " of a few faces"
             return Equilibria(found, continua, f"There may be others: {reason}, so this is a numerical search{where}.")
         roots, continua = separate(finder, exact, names)
-        found = [_classify(finder, x, names, exact=True) for x in _ordered(roots)]
+        found = [_equilibrium(finder, x, exact=True) for x in _ordered(roots)]
         # Parameters that are equal only to rounding make a line that exact algebra cannot see, but its ends show it.
         if algebra.families or any(not e.eigenvalues.all() for e in found):
-            continua = separate(finder, np.vstack([exact, finder.search()]), names)[1]
+            continua = separate(finder, np.vstack([exact, search(finder)]), names)[1]
     unseen = [face for face in algebra.families if not any({names[i] for i in face} <= {*c.present} for c in continua)]
     return Equilibria(found, continua, "There may be a continuum that the search did not find." if unseen else "")
 
 
 def _ordered(roots: np.ndarray) -> list[np.ndarray]:
-    return sorted(roots, key=lambda x: (np.count_nonzero(x), (x == 0).tolist(), [float(f"{v:.11e}") for v in x]))
+    return sorted(
+        roots, key=lambda x: (np.count_nonzero(x), (x == 0).tolist(), [float(f"{v:.{SORTED_DIGITS}g}") for v in x])
+    )
 
 
 def _merged(finder: RootFinder, roots: np.ndarray) -> list[np.ndarray]:
@@ -153,51 +155,14 @@ def _merged(finder: RootFinder, roots: np.ndarray) -> list[np.ndarray]:
     kept = np.empty((0, finder.n))
     for x in sorted(roots, key=lambda x: (np.count_nonzero(x), finder.misfit(x)[0])):
         others = kept[~kept[:, x == 0].any(axis=1)]
-        between = [finder.misfit(x + share * (others - x)) for share in (0.4142, 0.7321)]
-        close = (np.abs(others - x) <= 1e-10 * np.abs(x)).all(axis=1)
+        between = [finder.misfit(x + share * (others - x)) for share in BETWEEN]
+        close = (np.abs(others - x) <= 10.0**-DIGITS * np.abs(x)).all(axis=1)
         if not (close | (np.maximum(*between) <= finder.misfit(x) + finder.misfit(others) + 2 * EPS)).any():
             kept = np.vstack([kept, x])
     return _ordered(kept)
 
 
-def _jacobian(finder: RootFinder, x: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The Jacobian, and whether it tells the stability. Where its formula fails, take limits along the axes.
-
-    These count only if the limit from inside agrees. A per-capita rate may still be infinite, as in Gompertz growth.
-    """
-    kernel, own = finder.system.jacobian, np.diag(finder.invariant & (x == 0))
-    matrix = kernel(x, finder.p)
-    if np.isfinite(matrix).all():
-        return matrix, True
-    inside, further = (kernel(np.where(x == 0, small, x), finder.p) for small in (TINY, TINY**0.5))
-    for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0)):
-        column = kernel(np.where((x == 0) & (np.arange(finder.n) == j), TINY, x), finder.p)[:, j]
-        matrix[:, j] = np.where(np.isfinite(column), column, inside[:, j])
-    infinite = np.abs(inside) > 1.5 * np.abs(further) + 1e-30
-    agrees = np.where(infinite, own & (matrix * inside > 0), np.isclose(matrix, inside, 1e-9, 1e-30))
-    matrix = np.where(infinite, np.sign(matrix) * INFINITE, matrix)
-    return np.nan_to_num(matrix, posinf=INFINITE, neginf=-INFINITE), bool(agrees.all())
-
-
-def _classify(finder: RootFinder, x: np.ndarray, names: tuple[str, ...], exact: bool) -> Equilibrium:
-    """Stability from the eigenvalues, trusting a sign only if it outlasts the errors in the root and in the rates."""
-    error = ROUNDING * np.abs(x)
-    if not exact and x.any():
-        _, singular, directions = np.linalg.svd(finder.slopes(x[None])[0], full_matrices=False)
-        error += np.abs(x) * directions[-1] * 2 * EPS / max(singular[-1], 1e-12)
-    (matrix, smooth), (above, _), (below, _) = (_jacobian(finder, y) for y in (x, x + error, x - error))
-    # Each variable's own pace sets its tolerance, so a slow species beside a fast one is still classified.
-    pace = np.sqrt(np.abs(matrix * matrix.T)).sum(axis=1) + np.where(finder.invariant, finder.terms(x), 0)
-    shift = np.diag(ROUNDING * np.nan_to_num(pace, posinf=0))
-    trials = [matrix, above + shift, below - shift] + ([above - shift, below + shift] if finder.n <= 50 else [])
-    order = np.argsort(-pace)  # fastest first, which keeps the small eigenvalues accurate
-    spectra = -np.sort(-np.linalg.eigvals(np.array(trials)[:, order][:, :, order]).astype(complex))
-    values = spectra[0]
-    values.real[(np.sign(spectra.real) != np.sign(values.real)).any(axis=0)] = 0
-    infinite = np.abs(values) > INFINITE**0.4
-    values[infinite] = np.copysign(np.inf, values.real[infinite])
-    state = dict(zip(names, (x + 0.0).tolist(), strict=True))
-    finite = smooth and not infinite.any()
-    signs = set(np.sign(values.real)) if smooth else {0}
-    kind = "non-hyperbolic" if 0 in signs else "saddle" if len(signs) > 1 else "stable" if -1 in signs else "unstable"
-    return Equilibrium(state, values, kind, "" if finite else "The field has no derivative here.", finite)
+def _equilibrium(finder: RootFinder, x: np.ndarray, exact: bool) -> Equilibrium:
+    eigenvalues, kind, smooth = classify(finder, x, exact)
+    state = dict(zip(finder.model.variables, (x + 0.0).tolist(), strict=True))  # adding zero turns -0 into 0
+    return Equilibrium(state, eigenvalues, kind, "" if smooth else "The field has no derivative here.", smooth)

@@ -1,21 +1,60 @@
 """Roots by Newton's method from many starts, with residuals measured against the terms that cancel in them."""
 
 import itertools
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 import sympy
 
+from popmodels.analysis.linear import COMPLETE, eliminate
 from popmodels.compile.jit import call, inner, jit
 from popmodels.compile.system import compiled_system
+from popmodels.model.coordinates import typical_sizes
 from popmodels.model.model import Model, parameter_vector
 from popmodels.model.system import TINY
 
 EPS = float(np.finfo(float).eps)
-ROUNDING = 64 * EPS  # a sum this small beside its terms counts as zero
-HUGE = 1e30  # the search covers sizes from 1/HUGE to HUGE
-MAX_FACES = 1024
+ROUNDING = 64 * EPS  # a sum this small beside its terms counts as zero; a long formula gathers some tens of EPS
+HUGE = 1e30  # the search covers sizes from 1/HUGE to HUGE, which is more than any choice of units needs
+TRACE = 1e-20  # so small a share of a density changes no rate, yet the species counts as present
+LEAST_TERMS = 1e-50  # rates are measured against at least this, which hides terms in TINY and in its square root
+DIGITS = 10  # roots that agree to so many are one; Newton's method repeats a simple root to about 14
+
+# Newton's method.
+STEPS = 60  # enough to cross twenty decades at MOST_FALL and then halve the error of a double root down to rounding
+NEARBY_STEPS = 20  # from within 1e-3 of a root, even a double one needs fewer
+LEAST_PIVOT = 1e-14  # of its column's largest entry; a smaller pivot is rounding error, and its unknown stays put
+MOST_RISE = 1000  # a variable changes by at most this multiple of itself, so that a flat rate does not fling it away
+MOST_FALL = 30  # a density falls by at most this factor in a step, and so stays positive
+PROGRESS = 0.7  # near any root the misfit falls to 1/e or less in a step, so a slower fall is only noise
+UNDERFLOW = 1e-3 * ROUNDING  # a misfit below EPS while a variable runs off means that the rates have only died away
+
+# Where the field is 0/0.
+APPROACH = 1e-40  # one absent species in turn gets this density: it dwarfs the others' TINY, and is still nothing
+VANISHED = 1e-10  # a field that tends to zero, even as the cube root of APPROACH, is then below this
+
+# The search on every face. Its counts were found by trial, and balance missed roots against time.
+MAX_FACES = 1024  # ten variables; each further one doubles the work
+FEW = 6  # variables, whose faces are few enough to be searched thoroughly
+STARTS, HASTY_STARTS = 24, 3  # on a face, for each variable present: with FEW variables, and with more
+DECADES = (-9, 12)  # of the starts, round the typical size: from nanomoles to cells in a litre
+ROUNDS = 12  # at most; each starts round the roots of those before
+PATIENCE = 3  # rounds in a row that may find nothing, where more roots are to be expected
+STARTS_PER_ROOT = 3  # with fewer, most starts give a new root: there is a continuum, and more rounds add nothing
+SPREADS = (0.01, 0.2, 0.5, 1.5)  # in decades round a known root: from its twin at a fold to a distant relative
+
+# The search in a large community. These counts, too, were found by trial, to keep it within seconds.
+SUBSET_SPECIES = 8  # with no more species than this, every subset of them is tried
+MODERATE = 40  # with no more variables, each species is tried alone,
+MOST_FACES = 400  # and this many faces in all;
+FACE_BUDGET, LEAST_FACES = 4000, 4  # with more, the first over the number of variables, plus the second
+LARGE = 100  # with more variables than this, a face gets no random starts
+CROWDED = 0.1  # of its typical size, shared out among all: a start that leaves room for every species
+RANDOM_SPREADS = (1, 3)  # in decades, of the random starts
+COMMUNITY_STEPS = 40  # fewer than STEPS, as most of these starts fail, and failure shows early
+DRIVEN_OUT = 1e-15  # of its start; ten falls by MOST_FALL show that Newton's method wants a species negative
 
 
 def _size(e: Any) -> Any:
@@ -37,7 +76,7 @@ def _linearise(kernels: Any, invariant: Any, p: Any, x: Any, work: Any, a: Any, 
     """Fill ``a`` with the equations' derivatives and, last, their values, over ``size``; return the worst value."""
     n = len(x)
     y, g, jacobian = work
-    for attempt in range(2):
+    for attempt in range(2):  # if the rates are undefined, other zeros than those of absent species become TINY too
         for i in range(n):
             y[i] = TINY if x[i] == 0 and (invariant[i] or attempt) else x[i]
         call(kernels[0], y, p, g)
@@ -50,7 +89,7 @@ def _linearise(kernels: Any, invariant: Any, p: Any, x: Any, work: Any, a: Any, 
     call(kernels[2], y, p, size)
     worst = 0.0
     for i in range(n):
-        size[i] = abs(size[i]) + 1e-50  # the floor hides terms in TINY
+        size[i] = abs(size[i]) + LEAST_TERMS
         for j in range(n):
             slope = jacobian[i * n + j]
             if invariant[i]:
@@ -66,50 +105,51 @@ def _linearise(kernels: Any, invariant: Any, p: Any, x: Any, work: Any, a: Any, 
 
 
 @inner
-def _step(a: Any, free: Any, unit: Any, pivots: Any, step: Any) -> None:
+def _direction(a: Any, free: Any, step: Any) -> None:
     """Newton's step in the free variables. Complete pivoting copes with spare equations and with continua."""
     n = len(free)
     for j in range(n):
-        step[j] = unit[j] = 0.0
+        largest = 0.0
         for i in range(n):
-            unit[j] = max(unit[j], abs(a[i, j]))
-        unit[j] = 1 / unit[j] if free[j] and unit[j] > 0 else 0.0
-    rank = 0
-    while rank < n:
-        largest, row, column = 1e-14, -1, -1
-        for i in range(rank, n):
-            for j in range(n):
-                if abs(a[i, j]) * unit[j] > largest:
-                    largest, row, column = abs(a[i, j]) * unit[j], i, j
-        if row < 0:
-            break
-        for j in range(n + 1):
-            a[rank, j], a[row, j] = a[row, j], a[rank, j]
-        for i in range(rank + 1, n):
-            factor = a[i, column] / a[rank, column]
-            if factor != 0:
-                for j in range(n + 1):
-                    a[i, j] -= factor * a[rank, j]
-        unit[column], pivots[rank] = 0.0, column
-        rank += 1
-    for k in range(rank - 1, -1, -1):
-        total = a[k, n]
+            largest = max(largest, abs(a[i, j]))
+        step[j] = 1 / largest if free[j] and largest > 0 else 0.0  # the column's unit, until the step is known
+    for i in range(n):
         for j in range(n):
-            total += a[k, j] * step[j]
-        step[pivots[k]] = -total / a[k, pivots[k]]
+            a[i, j] *= step[j]
+    eliminate(a, n, COMPLETE, LEAST_PIVOT)
+    for j in range(n):
+        step[j] *= -a[j, n]
+
+
+@inner
+def _take_step(x: Any, step: Any, density: Any) -> tuple[bool, bool]:
+    """Move ``x``. Returns whether that was by more than rounding, and whether it has left the sizes that are searched.
+
+    Each variable is limited by itself, in proportion, so units do not matter.
+    """
+    moved, lost = False, False
+    for j in range(len(x)):
+        if step[j] != 0:
+            limit = MOST_RISE * abs(x[j]) if x[j] != 0 else np.inf
+            new = x[j] + max(-limit, min(step[j], limit))
+            new = max(new, x[j] / MOST_FALL) if density[j] else new
+            moved |= abs(new - x[j]) > 2 * EPS * abs(new)
+            lost |= not (1 / HUGE < abs(new) < HUGE or new == 0)
+            x[j] = new
+    return moved, lost
 
 
 @jit
 def _newton(kernels: Any, invariant: Any, density: Any, p: Any, xs: Any, free: Any, steps: int, out: Any) -> None:
     """Improve each row of ``xs`` in place. ``out`` takes each row's misfit, its linearisation, and work space."""
-    misfit, slopes, sizes, x, unit, step, pivots, work = out
+    misfit, slopes, sizes, x, step, work = out
     for k in range(len(xs)):
         for j in range(len(x)):
             x[j] = xs[k, j]
         best, a, size = np.inf, slopes[k % len(sizes)], sizes[k % len(sizes)]
         for count in range(steps + 1):
             now = _linearise(kernels, invariant, p, x, work, a, size)
-            if best <= ROUNDING and not now < 0.7 * best:  # polished as far as rounding allows
+            if best <= ROUNDING and not now < PROGRESS * best:  # polished as far as rounding allows
                 break
             best = min(best, now)
             for j in range(len(x)):
@@ -117,39 +157,36 @@ def _newton(kernels: Any, invariant: Any, density: Any, p: Any, xs: Any, free: A
             if count == steps or now == np.inf or now == 0:
                 best = now
                 break
-            _step(a, free[k], unit, pivots, step)
-            moved, lost = False, False
-            for j in range(len(x)):
-                if step[j] != 0:
-                    # Each variable is limited by itself, in proportion, so units do not matter.
-                    limit = 1000 * abs(x[j]) if x[j] != 0 else np.inf
-                    new = x[j] + max(-limit, min(step[j], limit))
-                    new = max(new, x[j] / 30) if density[j] else new
-                    moved |= abs(new - x[j]) > 2 * EPS * abs(new)
-                    lost |= not (1 / HUGE < abs(new) < HUGE or new == 0)
-                    x[j] = new
+            _direction(a, free[k], step)
+            moved, lost = _take_step(x, step, density)
             if lost or not moved:
-                best = np.inf if lost and now < 1e-3 * ROUNDING else now
+                best = np.inf if lost and now < UNDERFLOW else now
                 break
         misfit[k] = best
 
 
 class RootFinder:
-    """One model's equations: per-capita rates for species that are present, and plain rates for other variables."""
+    """Newton's method on one model's equations: per-capita rates for species present, and plain rates for the rest."""
 
     def __init__(self, model: Model) -> None:
-        self.system = system = compiled_system(model)
-        self.p, self.n = np.array(parameter_vector(model)), system.n
+        self.model, self.system = model, compiled_system(model)
+        system, n = self.system, self.system.n
+        self.p, self.n, self.typical = np.array(parameter_vector(model)), n, typical_sizes(model)
         self.invariant, self.density = np.array(system.invariant), np.array(system.density)
-        self.typical = np.array([abs(model.initial.get(name, 1.0)) or 1.0 for name in model.variables])
         self._kernels = system.growth.address, system.jacobian.address, _size_kernel(system).address
-        n = self.n
-        self._work = *np.empty((3, n)), np.empty(n, np.int64), (*np.empty((2, n)), np.empty(n * n))
+        self._work = *np.empty((2, n)), (*np.empty((2, n)), np.empty(n * n))
 
-    def solve(self, starts: np.ndarray, free: np.ndarray, steps: int = 60) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, starts: np.ndarray, free: np.ndarray, steps: int = STEPS) -> tuple[np.ndarray, np.ndarray]:
         """Where each start ends when only its ``free`` variables move, and the misfit: at most ROUNDING for a root."""
         xs, misfit, _, _ = self._run(starts, free, steps, keep=False)
         return xs, misfit
+
+    def polish(self, guess: np.ndarray, held: Sequence[int]) -> tuple[np.ndarray, float]:
+        """The root near ``guess`` with its face and ``held`` values, and the misfit: infinite outside the domain."""
+        free = (guess != 0) | ~self.density
+        free[list(held)] = False
+        (x,), (misfit,) = self.solve(guess, free, NEARBY_STEPS)
+        return x, misfit if self.inside(x) else np.inf
 
     def _run(self, starts: np.ndarray, free: Any, steps: int, keep: bool) -> tuple[np.ndarray, ...]:
         xs = np.array(starts, dtype=float, ndmin=2, order="C")
@@ -166,6 +203,10 @@ class RootFinder:
     def terms(self, x: np.ndarray) -> np.ndarray:
         """The size of the terms that make up each rate."""
         return self._run(x, False, 0, keep=True)[3][0]
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """Each variable's size at a state: its typical one, where it is zero."""
+        return np.where(x == 0, self.typical, np.abs(x))
 
     def units(self, xs: np.ndarray) -> np.ndarray:
         """The scale on which each variable changes within its face: zero for an absent density."""
@@ -184,11 +225,7 @@ class RootFinder:
 
     def inside(self, xs: np.ndarray) -> np.ndarray:
         """Whether each state is inside the domain. One that is within rounding of the edge is on the edge."""
-        if not len(self.system.strict):
-            return np.ones(len(xs), bool)
-        margins = self.system.margin(xs[:, None] * (1 + ROUNDING * np.eye(self.n + 1, self.n, -1)), self.p)
-        margin, noise = margins[:, 0], np.fmax(np.abs(margins - margins[:, :1]), 0).sum(axis=1)
-        return np.where(self.system.strict, margin > noise, margin >= -noise).all(axis=1)
+        return self.system.inside(xs, self.p, rounding=ROUNDING)
 
     def feasible(self, roots: np.ndarray) -> np.ndarray:
         """Those roots that are inside the domain and not at a pole of the field."""
@@ -196,67 +233,90 @@ class RootFinder:
         for k in np.flatnonzero(~np.isfinite(self.system.field(roots, self.p)).all(axis=1)):
             # 0/0, as with ratio dependence at the origin, is an equilibrium if the field vanishes from every side.
             x = roots[k]
-            nearby = self.system.field(np.where(x == 0, TINY + 1e-40 * np.eye(self.n), x), self.p)
-            keep[k] &= (np.abs(nearby[:, x == 0]) < 1e-10).all() and self.misfit(x)[0] <= ROUNDING
+            nearby = self.system.field(np.where(x == 0, TINY + APPROACH * np.eye(self.n), x), self.p)
+            keep[k] &= (np.abs(nearby[:, x == 0]) < VANISHED).all() and self.misfit(x)[0] <= ROUNDING
         return roots[keep]
-
-    def search(self) -> np.ndarray:
-        """Roots from seeded starts of every size, on every face if there are few enough. The same root may recur."""
-        random = np.random.default_rng(0)
-        if 2**self.n > MAX_FACES:
-            return self._assemble(random)
-        faces = np.array(list(itertools.product([False, True], repeat=self.n)))
-        mask = np.repeat(faces, np.maximum(1, faces.sum(axis=1) * (24 if self.n < 7 else 3)), axis=0)
-        # Three kinds of start: of ordinary size; all in some other unit; each variable in a unit of its own.
-        kind = np.arange(len(mask))[:, None] % 3
-        decades = np.choose(kind, [0.0, random.uniform(-9, 12, kind.shape), random.uniform(-9, 12, mask.shape)])
-        starts = self.typical * 10 ** (decades + random.normal(0, 1, mask.shape))
-        roots = np.empty((0, self.n))
-        dry = 0
-        for _ in range(12):
-            signs = np.where(self.density, 1, random.choice([-1, 1], mask.shape))
-            xs, misfit = self.solve(starts * signs * mask, mask)
-            known, roots = len(roots), _distinct(np.vstack([roots, self.feasible(xs[misfit <= ROUNDING])]))
-            dry = dry + 1 if len(roots) == known else 0
-            # Where there are two interior roots, expect more; with hardly any root, the scale is still unknown.
-            patient = (np.count_nonzero(roots.all(axis=1)) > 1 or len(roots) < 2) and self.n < 7
-            if dry > 3 * patient or len(roots) > len(mask) // 3:
-                break
-            # The roots so far show each variable's scale, and a root near a fold has a twin close by.
-            scales = [column[column > 0] if column.any() else np.logspace(-9, 12) for column in np.abs(roots.T)]
-            spread = random.choice([0.01, 0.2, 0.5, 1.5], kind.shape) * random.normal(0, 1, mask.shape)
-            starts = np.transpose([random.choice(scale, len(mask)) for scale in scales]) * 10**spread
-        return roots
-
-    def _assemble(self, random: np.random.Generator) -> np.ndarray:
-        """Roots of a large community: drop the species that Newton's method drives to zero, and let invaders in."""
-        everyone = np.ones(self.n, bool)
-        faces = [everyone, ~self.invariant, ~everyone]
-        species = np.flatnonzero(self.invariant)
-        sizes = range(1, len(species) if len(species) <= 8 else 2) if self.n <= 40 else []
-        for members in (members for size in sizes for members in itertools.combinations(species, size)):
-            faces.append(~self.invariant | np.isin(np.arange(self.n), members))
-        roots, seen = [], set[bytes]()
-        for face in faces:  # grows as we go
-            if face.tobytes() in seen or len(seen) > (400 if self.n <= 40 else 4000 // self.n + 4):
-                continue
-            seen.add(face.tobytes())
-            for level, spread in ((1, 0), (0.1 / self.n, 0), (1, 1), (1, 3))[: 4 if self.n <= 100 else 2]:
-                start = face * self.typical * level * 10 ** random.normal(0, spread, self.n)
-                (x,), (misfit,) = self.solve(start, face, 40)
-                if misfit <= ROUNDING:
-                    roots.append(x)
-                    faces.append(face | (self.invariant & (self.growth(x) > 0)))
-                    break
-                faces.append(face & (np.abs(x) > 1e-15 * start))
-        return self.feasible(_distinct(np.reshape(roots, (-1, self.n))))
 
 
 Newton = RootFinder  # the name that attractors/residents.py imports
 
 
+def searches_every_face(n: int) -> bool:
+    """Whether `search` does so for a model of ``n`` variables."""
+    return 2**n <= MAX_FACES
+
+
+def search(finder: RootFinder) -> np.ndarray:
+    """Roots from seeded starts of every size, on every face if there are few enough. The same root may recur."""
+    random = np.random.default_rng(0)
+    return _on_every_face(finder, random) if searches_every_face(finder.n) else _by_assembly(finder, random)
+
+
+def _on_every_face(finder: RootFinder, random: np.random.Generator) -> np.ndarray:
+    """Rounds of starts on all faces: the first of every size, the others round the roots found, until none is new."""
+    thorough = finder.n <= FEW
+    faces = np.array(list(itertools.product([False, True], repeat=finder.n)))
+    counts = np.maximum(1, faces.sum(axis=1) * (STARTS if thorough else HASTY_STARTS))
+    present = np.repeat(faces, counts, axis=0)  # a row for each start
+    sizes = _blind_sizes(finder.typical, len(present), random)
+    roots, fruitless = np.empty((0, finder.n)), 0
+    for _ in range(ROUNDS):
+        signs = np.where(finder.density, 1, random.choice([-1, 1], present.shape))
+        xs, misfit = finder.solve(sizes * signs * present, present)
+        known = len(roots)
+        roots = _distinct(np.vstack([roots, finder.feasible(xs[misfit <= ROUNDING])]))
+        fruitless = fruitless + 1 if len(roots) == known else 0
+        # Where there are two interior roots, expect more; with hardly any root, the scale is still unknown.
+        expect_more = np.count_nonzero(roots.all(axis=1)) > 1 or len(roots) < 2
+        if fruitless > (PATIENCE if thorough and expect_more else 0) or len(roots) > len(present) // STARTS_PER_ROOT:
+            break
+        sizes = _sizes_like(roots, len(present), random)
+    return roots
+
+
+def _blind_sizes(typical: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Rows of three kinds in turn: of typical size; all in some other unit; each variable in a unit of its own."""
+    shape = count, len(typical)
+    kinds = [np.zeros(shape), random.uniform(*DECADES, (count, 1)), random.uniform(*DECADES, shape)]
+    decades = np.choose(np.arange(count)[:, None] % len(kinds), kinds)
+    return typical * 10 ** (decades + random.normal(0, 1, shape))
+
+
+def _sizes_like(roots: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Rows in which each variable is near its size in some root. One that is zero in all may have any size."""
+    seen = [column[column > 0] if column.any() else np.logspace(*DECADES) for column in np.abs(roots.T)]
+    decades = random.choice(SPREADS, (count, 1)) * random.normal(0, 1, (count, len(seen)))
+    return np.transpose([random.choice(sizes, count) for sizes in seen]) * 10**decades
+
+
+def _by_assembly(finder: RootFinder, random: np.random.Generator) -> np.ndarray:
+    """Roots of a large community: drop the species that Newton's method drives to zero, and let invaders in."""
+    n, others, species = finder.n, ~finder.invariant, np.flatnonzero(finder.invariant)
+    faces = [np.ones(n, bool), others, np.zeros(n, bool)]
+    if n <= MODERATE:
+        for size in range(1, len(species) if len(species) <= SUBSET_SPECIES else 2):
+            faces += [others | np.isin(np.arange(n), members) for members in itertools.combinations(species, size)]
+    most_faces = MOST_FACES if n <= MODERATE else FACE_BUDGET // n + LEAST_FACES
+    attempts = [(1.0, 0), (CROWDED / n, 0), *((1.0, spread) for spread in RANDOM_SPREADS if n <= LARGE)]
+
+    roots, seen = [], set[bytes]()
+    for face in faces:  # grows as we go
+        if face.tobytes() in seen or len(seen) > most_faces:
+            continue
+        seen.add(face.tobytes())
+        for level, spread in attempts:
+            start = face * finder.typical * level * 10 ** random.normal(0, spread, n)
+            (x,), (misfit,) = finder.solve(start, face, COMMUNITY_STEPS)
+            if misfit <= ROUNDING:
+                roots.append(x)
+                faces.append(face | (finder.invariant & (finder.growth(x) > 0)))
+                break
+            faces.append(face & (np.abs(x) > DRIVEN_OUT * start))
+    return finder.feasible(_distinct(np.reshape(roots, (-1, n))))
+
+
 def _distinct(xs: np.ndarray) -> np.ndarray:
-    """The rows that differ within their first ten digits."""
+    """The rows that differ within their first DIGITS digits."""
     mantissa, exponent = np.frexp(xs * 1.1)  # the factor keeps round numbers away from powers of two
-    keys = np.ldexp(mantissa.round(10), exponent)
+    keys = np.ldexp(mantissa.round(DIGITS), exponent)
     return xs[list({key.tobytes(): k for k, key in enumerate(keys)}.values())]

@@ -2,7 +2,10 @@
 
 import itertools
 import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
 
+import flint
 import numpy as np
 import pytest
 
@@ -256,6 +259,9 @@ def test_a_line_needs_thresholds_equal_to_rounding(factor, lines):
         ("2 - exp(x) - y", {}, [[[np.log(2), 0], [0, 1]]]),
         ("(1 - x - y)*(2 - x - y)", {}, [[[1, 0], [0, 1]], [[2, 0], [0, 2]]]),
         ("1 - x - y", {"domain": "x < 0.5"}, [[[0.5, 0.5], [0, 1]]]),
+        ("(1 - x - y)^2", {}, [[[1, 0], [0, 1]]]),  # the equations are singular all along
+        ("(1 - x^2 - y^2)^2", {}, [[[1, 0], [0, 1]]]),
+        ("y - exp(-x)", {}, [[[0, 1]]]),  # y never reaches zero
         ("1 - x*y", {}, [[]]),
         ("1 - x^2 - y^2", {"signed": ["x", "y"]}, [[]]),
     ],
@@ -281,6 +287,25 @@ def test_a_line_that_has_shrunk_to_a_point_is_no_continuum(growth):
     assert [line.dimension for line in pm.equilibria(model.with_parameters(K=LAM * (1 + 1e-9))).continua] == [1]
 
 
+@pytest.mark.parametrize("rate, rest", [("(1 - z)^2", 1), ("-z^3", 0)])
+def test_a_multiple_root_in_another_variable_leaves_a_line_whole(rate, rest):
+    model = pm.Model({"x": "x*(1 - x - y)", "y": "y*(1 - x - y)", "z": rate}, signed="z")
+    (line,) = pm.equilibria(model).continua
+    np.testing.assert_allclose([list(end.values()) for end in line.ends], [[1, 0, rest], [0, 1, rest]], atol=1e-6)
+
+
+def test_a_model_too_large_for_expressions_has_its_line():
+    matrix = np.eye(20) + np.random.default_rng(0).uniform(0, 0.025, (20, 20))
+    matrix[1] = matrix[0]  # two species feel the same competition
+    model = competition(matrix)
+    assert compiled_system(model).large
+    line = pm.equilibria(model).continua[-1]
+    assert (line.dimension, line.points.shape) == (1, (101, 20))
+    np.testing.assert_allclose(line.points @ matrix.T, 1, rtol=1e-12)
+    assert [list(end.values()) for end in line.ends] == line.points[[0, -1]].tolist()
+    assert np.count_nonzero(line.points <= 0, axis=1).tolist() == [1, *[0] * 99, 1] and line.ends[0] != line.ends[1]
+
+
 def test_an_isolated_root_beside_a_line_is_kept():
     found = pm.equilibria(pm.Model({"x": "x*(1 - x - y)*(x - 2)", "y": "y*(1 - x - y)*(y - 3)"}))
     assert found.complete and len(found.continua) == 1 and found[-1].state == {"x": 2, "y": 3}
@@ -294,6 +319,11 @@ def test_an_isolated_root_beside_a_line_is_kept():
         (pm.Model({"S": "I - 3*S*I", "I": "3*S*I - I"}), 1, [(("S",), 1), (("S", "I"), 1)]),
         (pm.Model({"x": "y - x - 1", "y": "x + 1 - y"}, signed=["x", "y"]), 0, [(("x", "y"), 1)]),
         (pm.Model({"x": "max(0, 1 - x) - max(0, x - 2)"}), 0, [(("x",), 1)]),
+        (
+            pm.Model({"A": "C - 2*A*B", "B": "C - 2*A*B", "C": "2*A*B - C"}),
+            1,
+            [(("A",), 1), (("B",), 1), (("A", "B", "C"), 2)],
+        ),
         (competition(np.ones((4, 4))), 5, [(("x1", "x2", "x3", "x4"), 3)]),
     ],
 )
@@ -318,6 +348,22 @@ def test_results_show_themselves_and_pickle():
     ]
     assert all("<table>" in shown._repr_html_() for shown in (found, found[0], found.continua[0]))
     assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
+
+
+def test_threads_do_not_change_one_anothers_precision(monkeypatch):
+    evaluate, seen, before = exact_roots._evaluate, [], flint.ctx.prec
+    expected = states(pm.equilibria(GOMEZ))
+
+    def interrupted(f, x):
+        time.sleep(0.001)  # lets the other threads run
+        seen.append(flint.ctx.prec)
+        return evaluate(f, x)
+
+    monkeypatch.setattr(exact_roots, "_evaluate", interrupted)
+    with ThreadPoolExecutor(4) as pool:
+        for found in pool.map(pm.equilibria, [GOMEZ] * 8):
+            np.testing.assert_array_equal(states(found), expected)
+    assert set(seen) == {exact_roots.PRECISIONS[0]} and flint.ctx.prec == before
 
 
 def test_bad_input():
