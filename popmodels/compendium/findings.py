@@ -20,7 +20,14 @@ from popmodels.analysis.tracing.point import Point
 from popmodels.compendium.tables import Output
 from popmodels.model.display import show
 
-MOST = 6  # things of one kind that are named
+MOST = 6  # things of one kind that are named: more are no longer read as a sentence
+_SMALLEST_MULTIPLIER = "1e-6"  # as it is written; a smaller one says no more than that a disturbance is gone in one lap
+_DEEP_TROUGH = 1e-100  # chaos that keeps away from the faces comes nowhere near this
+_TIME_ERROR, _ZERO_ERROR = 10, 5  # an exponent must exceed so many times 1/t, and the one that should be zero
+# A branch's row is at a bifurcation if it is this near, which is well above the error of either and well below a step.
+_AT_PARAMETER, _AT_STATE = 1e-7, 1e-6  # shares of the range, and of the state
+_AT_INFINITE_PERIOD = 1e-3  # of the range: this point is extrapolated beyond the last row
+_NO_SPREAD = 1e-300  # keeps starts that are all equal from being divided by zero
 _ENDINGS = {
     "left-domain": "the edge of the region where the equations are valid",
     "blow-up": "growth without bound",
@@ -83,6 +90,7 @@ class Fate:
     starts: np.ndarray
     start: dict[str, float]
     survivors: list[str]
+    on_continuum: bool = False
 
 
 def fates(outcomes: xr.Dataset) -> list[Fate]:
@@ -94,11 +102,12 @@ def fates(outcomes: xr.Dataset) -> list[Fate]:
         rows = [i for i, other in enumerate(keys) if other == key]
         member, chosen = outcomes.isel({outcomes["regime"].dims[0]: rows[0]}), 0
         if key[1] == "irregular":  # a start near the attractor's mean, so that a picture shows more than a transient
-            gaps = (starts[rows] - [member[name].item() for name in names]) / (np.ptp(starts, axis=0) + 1e-300)
+            gaps = (starts[rows] - [member[name].item() for name in names]) / (np.ptp(starts, axis=0) + _NO_SPREAD)
             chosen = int(np.linalg.norm(gaps, axis=1).argmin())
         start = dict(zip(names, starts[rows[chosen]].tolist(), strict=True))
         survivors = member["species"].values[member["survives"].values].tolist()
-        found.append(Fate(key[1], _fate(member), starts[rows], start, survivors))
+        on_continuum = bool(member["neutral"] and survivors)
+        found.append(Fate(key[1], _fate(member), starts[rows], start, survivors, on_continuum))
     return found
 
 
@@ -109,7 +118,7 @@ def _fate(member: xr.Dataset) -> str:
     if not survives.any():
         return "the extinction of every species"
     lost = member["species"].values[~survives].tolist()
-    article = {"e": "an ", "c": "a "}.get(words[0], "")
+    article = "a " if member["neutral"] else {"equilibrium": "an ", "cycle": "a ", "irregular": ""}[regime]
     return f"{article}{words}" + (f", without {in_words(lost)}" if lost else "")
 
 
@@ -160,7 +169,7 @@ def sample(found: list[Fate]) -> list[str]:
         said = [f"Of {total} sampled starts, {'; '.join(parts)}."]
     if sum(fate.regime != "unresolved" for fate in found) > 1:
         said.append("So the outcome depends on the start.")
-    if any("continuum of" in fate.words for fate in found):
+    if any(fate.on_continuum for fate in found):
         said.append("On a continuum, the start decides just where a run ends up.")
     return [*said, "Starts outside the sample may do something else."]
 
@@ -171,7 +180,8 @@ def cycle(found: LimitCycle) -> str:
     if found.neutral:
         return f"{head} is one of a family of neutral cycles, so a disturbance moves the run to a neighbour."
     others = np.delete(found.multipliers, abs(found.multipliers - 1).argmin())
-    size = f"{abs(others).max():.3g}" if abs(others).max() >= 1e-6 else "below 1e-6"
+    modulus = abs(others).max()
+    size = f"{modulus:.3g}" if modulus >= float(_SMALLEST_MULTIPLIER) else f"below {_SMALLEST_MULTIPLIER}"
     largest = f"apart from the trivial 1, its largest multiplier has modulus {size}"
     return f"{head} is {'stable' if found.stable else 'unstable'}: {largest}."
 
@@ -179,13 +189,13 @@ def cycle(found: LimitCycle) -> str:
 def exponents(spectrum: np.ndarray, series: xr.Dataset, fate: Fate) -> str:
     """What the Lyapunov spectrum along a run says of irregular motion."""
     t, head = series.attrs["t_end"], "The irregular motion"
-    if deep := [name for name in fate.survivors if abs(series[name].values[1:]).min() < 1e-100]:
+    if deep := [name for name in fate.survivors if abs(series[name].values[1:]).min() < _DEEP_TROUGH]:
         return (
-            f"{head} takes {in_words(deep)} below 1e-100, as happens near a loop of saddles. A Lyapunov exponent says "
-            "little there, and a real population would be lost."
+            f"{head} takes {in_words(deep)} below {_DEEP_TROUGH:g}, as happens near a loop of saddles. A Lyapunov "
+            "exponent says little there, and a real population would be lost."
         )
     # One exponent of sustained motion is zero, so the nearest to zero shows the error.
-    clear = spectrum[0] > max(10 / t, 5 * abs(spectrum).min())
+    clear = spectrum[0] > max(_TIME_ERROR / t, _ZERO_ERROR * abs(spectrum).min())
     reading = "It is clearly positive, the mark of chaos." if clear else "That is too small to establish chaos."
     return f"{head} has a largest Lyapunov exponent of about {spectrum[0]:.2g}, in a run to t = {t:g}. {reading}"
 
@@ -207,11 +217,12 @@ def _event(diagram: Diagram, point: Point) -> tuple[str, bool]:
     through, stable = [], False
     branches: Any = diagram.cycles if point.period else diagram.branches
     for branch in branches:
-        here = abs(branch.parameter - value) <= 1e-7 * np.ptp(diagram.range)
+        distance = abs(branch.parameter - value) / np.ptp(diagram.range)
+        here = distance <= _AT_PARAMETER
         if point.kind == "infinite-period":
-            here[-1] |= branch.end == point.kind and abs(branch.parameter[-1] - value) <= 1e-3 * np.ptp(diagram.range)
+            here[-1] |= branch.end == point.kind and distance[-1] <= _AT_INFINITE_PERIOD
         for name, x in {} if point.period else branch.state.items():
-            here &= abs(x - point.state[name]) <= 1e-6 * np.median(abs(x)) + 1e-6 * abs(x)
+            here &= abs(x - point.state[name]) <= _AT_STATE * (np.median(abs(x)) + abs(x))
         stable |= bool(branch.stable[np.convolve(here, [1, 1, 1])[1:-1] > 0].any())
         through += [] if point.period or not here.any() else [in_words(branch.present)]
     if point.kind == "transcritical" and point.period:

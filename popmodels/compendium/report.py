@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from IPython.display import display
 
+from popmodels.analysis.attractors.endings import endings
 from popmodels.analysis.attractors.outcomes import in_words
 from popmodels.analysis.equilibria.find import Equilibria
 from popmodels.compendium.findings import Fate, bullets, paragraph
@@ -23,7 +24,7 @@ from popmodels.formats.files import load
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model, parameter_vector, start_vector
-from popmodels.solve.trajectory import integrate
+from popmodels.solve.trajectory import Trajectory, integrate
 
 EXAMPLE = Model(
     {"R": "R*(1 - R/K - P/(1 + R) - Q)", "P": "P*(b*R/(1 + R) - m - c*Q)", "Q": "Q*(R - d)"},
@@ -31,7 +32,26 @@ EXAMPLE = Model(
     initial={"R": 1, "P": 1, "Q": 0.1},
 )
 _PARAMETERS = ("model_file", "vary", "changes")
-_LAPS = 10  # of an oscillation, in a picture
+
+# Starts. They are drawn as shares of a box, whose sides are twice the variables' sizes if that meets the domain.
+_BOXES = (2, 0.5, 10, 0.1, 100, 0.01, 1e4, 1e-4, 1e6)  # else ever further from that, in turn larger and smaller
+_DRAWS = 1000  # in each box, so that a domain that fills a few percent of it still gives enough
+_SCATTERED, _CENTRAL = (0.02, 1), (0.3, 0.6)  # shares for a sample, kept off the faces; and for one typical start
+_KNOWN_SHARE = 4  # at most one start in so many lies beside a known state, so that the counts still reflect the basins
+_NUDGE, _NUDGE_FROM_ZERO = 2e-3, 1e-6  # of a value, enough to survive rounding to four digits; and of its size
+# The length of a picture. These were set by eye.
+_RTOL, _STEPS = 1e-8, 5000  # of the runs that measure it: far more laps than a picture holds
+_ZERO_RATE = 1e-12  # of the fastest rate at the start: less is rounding, and sets no time scale
+_HORIZON, _PLAIN_SPAN = 1e5, 25  # in the slowest time scale: the longest run, and the span if it shows no better one
+_VISIBLE, _NOISE = 0.01, 1e-7  # a change shows if it exceeds this share of the swing, and this share of the value
+_AFTER_REST, _AFTER_END = 1.5, 1.05  # the picture goes on so much longer, to show that the run has settled or ended
+_HUGE = 1e20  # times the start; a third of the time to reach this leaves a millionfold growth in the picture
+_SUDDEN = 0.99  # a run that gets so large only after this share of its time has a true singularity
+_LAPS, _LONGEST_LAPS = 10, 30  # of an oscillation; and in lengths of its first lap, as laps near saddles grow for ever
+_BEFORE_BLOW_UP = 0.9  # the share of such a run that is drawn
+# Maps of basins.
+_CELLS_LINE, _CELLS_SIDE, _CELLS_COSTLY = 200, 48, 18  # each keeps a map to a few seconds
+_COSTLY_VARIABLES = 6  # with more, as with fates that take many steps to tell, a map gets the coarse grid
 
 
 class Report(Gallery):
@@ -96,10 +116,9 @@ def _round(values: Any, digits: int = 2) -> np.ndarray:
 
 def _usable(model: Model, states: np.ndarray) -> np.ndarray:
     """Whether each state is in the domain, with finite rates."""
-    system = compiled_system(model)
-    margins = system.margin(states, parameter_vector(model))
-    defined = np.isfinite(system.growth(states, parameter_vector(model))) | (system.invariant & (states == 0))
-    return np.where(system.strict, margins > 0, margins >= 0).all(axis=-1) & defined.all(axis=-1)
+    system, p = compiled_system(model), parameter_vector(model)
+    defined = np.isfinite(system.growth(states, p)) | (system.invariant & (states == 0))
+    return system.inside(states, p) & defined.all(axis=-1)
 
 
 def _sizes(model: Model, equilibria: Equilibria) -> np.ndarray:
@@ -112,10 +131,10 @@ def _sizes(model: Model, equilibria: Equilibria) -> np.ndarray:
 
 def _draw(model: Model, sizes: np.ndarray, count: int, low: float, high: float, digits: int) -> np.ndarray:
     """Up to ``count`` seeded states in the domain, from the part ``low`` to ``high`` of a box of twice the sizes."""
-    shares = np.random.default_rng(0).uniform(low, high, (1000, len(sizes)))
+    shares = np.random.default_rng(0).uniform(low, high, (_DRAWS, len(sizes)))
     # Squares put more starts at low densities, where thresholds tend to lie.
     shares = np.where(compiled_system(model).density, shares**2, 2 * shares - low - high)
-    for factor in (2, 0.5, 10, 0.1, 100, 0.01, 1e4, 1e-4, 1e6):  # the domain may lie elsewhere
+    for factor in _BOXES:
         states = factor * sizes * shares
         if len(states := states[_usable(model, states)][: 2 * count]):
             rounded = _round(states, digits)
@@ -129,12 +148,13 @@ def scatter_starts(model: Model, equilibria: Equilibria, count: int) -> dict[str
     known = [model.initial] * (len(model.initial) == len(sizes)) + [
         e.state for e in equilibria if e.stability == "stable"
     ]
-    near = np.reshape([[*state.values()] for state in known[: count // 4]], (-1, len(sizes)))
+    near = np.reshape([[*state.values()] for state in known[: count // _KNOWN_SHARE]], (-1, len(sizes)))
     # The nudge takes a start off any face or line of symmetry, on which a saddle would pass for an attractor.
-    near = _round(near + (2e-3 * near + 1e-6 * sizes) * np.linspace(1, 2, len(sizes)), 4) if len(near) else near
-    near = near[_usable(model, near)] if len(near) else near
+    if len(near):
+        near = _round(near + (_NUDGE * near + _NUDGE_FROM_ZERO * sizes) * np.linspace(1, 2, len(sizes)), digits=4)
+        near = near[_usable(model, near)]
     try:
-        starts = np.vstack([_draw(model, sizes, count - len(near), 0.02, 1, 3), near])
+        starts = np.vstack([_draw(model, sizes, count - len(near), *_SCATTERED, digits=3), near])
     except ModelError:
         if not len(starts := near):
             raise
@@ -145,7 +165,7 @@ def choose_start(model: Model, equilibria: Equilibria) -> tuple[dict[str, float]
     """The model's own start, or one of ours where that is missing or shows nothing, and sentences on the choice."""
 
     def ours() -> dict[str, float]:
-        x = _draw(model, _sizes(model, equilibria), 1, 0.3, 0.6, 2)[0]
+        x = _draw(model, _sizes(model, equilibria), 1, *_CENTRAL, digits=2)[0]
         return dict(zip(model.variables, x.tolist(), strict=True))
 
     if not model.initial:
@@ -164,37 +184,58 @@ def choose_start(model: Model, equilibria: Equilibria) -> tuple[dict[str, float]
 
 def time_span(model: Model, start: Mapping[str, float]) -> float:
     """A round time in which the run from ``start`` settles, ends, or oscillates about ten times."""
-    x0, system = start_vector(model, start), compiled_system(model)
-    with np.errstate(all="ignore"):
-        rates = np.append(
-            np.linalg.eigvals(np.nan_to_num(system.jacobian(x0, parameter_vector(model)), posinf=0, neginf=0)), 0
-        )
-        rates = np.nan_to_num(abs(np.append(rates, system.field(x0, parameter_vector(model)) / x0)), posinf=0)
-    slow = 1 / min(rates[rates > 1e-12 * rates.max()], default=1)
-    run = integrate(model, x0, 1e5 * slow, rtol=1e-8, max_steps=5000)
-    t, x, span = run.t, run.x, 1.05 * run.t_end
-    huge = t[abs(x).max(axis=1) > 1e20 * (abs(x0).max() or 1)]
-    if run.status == "blow-up" and len(huge) and huge[0] < 0.99 * run.t_end:  # steady growth, up to the largest float
-        span = huge[0] / 3
-    elif run.status in ("completed", "stalled") and run.t_end > 0:
-        swing = np.ptp(x, axis=0)
-        away = t[(abs(x - x[-1]) > 0.01 * swing + 1e-7 * abs(x[-1])).any(axis=1)]
-        span = 1.5 * away[-1] if len(away) else 25 * slow
-        if span > run.t_end:  # it has not settled
-            late = x[len(x) // 2 :]
-            above = x > (late.min(axis=0) + late.max(axis=0)) / 2
-            moving = np.ptp(late, axis=0) > 0.01 * swing
-            rises = [t[1:][column] for column in (above[1:] & ~above[:-1]).T[moving] if column.sum() > 2]
-            # Near a loop of saddles the laps grow without end, and the first few must stay visible.
-            laps = [min(times[:_LAPS][-1], times[0] + 30 * (times[1] - times[0])) for times in rises]
-            span = max(laps, default=min(25 * slow, span))
+    x0 = start_vector(model, start)
+    slow = _slowest_time_scale(model, x0)
+    (ending,) = endings(model, x0[None], _RTOL, _STEPS)
+    if ending.regime == "left-domain":
+        span = _AFTER_END * ending.t
+    else:
+        run = integrate(model, x0, _HORIZON * slow, rtol=_RTOL, max_steps=_STEPS)
+        if ending.regime == "blow-up":
+            span = _time_to_blow_up(run, ending.t)
+        elif ending.regime in ("cycle", "irregular"):
+            span = _time_for_laps(run) or _PLAIN_SPAN * slow
+        else:  # at rest, or perhaps on its way there: a slow approach may outlast the run
+            span = _time_to_rest(run) or _PLAIN_SPAN * slow
+            if span > run.t_end:
+                span = _time_for_laps(run) or min(_PLAIN_SPAN * slow, span)
     unit = 10 ** np.floor(np.log10(span or slow))
     return float(_round(unit * np.ceil(2 * (span or slow) / unit) / 2))
 
 
+@np.errstate(all="ignore")
+def _slowest_time_scale(model: Model, x: np.ndarray) -> float:
+    """From the eigenvalues and the relative rates of change at a state."""
+    system, p = compiled_system(model), parameter_vector(model)
+    eigenvalues = np.linalg.eigvals(np.nan_to_num(system.jacobian(x, p), posinf=0, neginf=0))
+    rates = np.nan_to_num(np.append(abs(eigenvalues), abs(system.field(x, p) / x)), posinf=0)
+    return float(1 / min(rates[rates > _ZERO_RATE * rates.max()], default=1))
+
+
+def _time_to_blow_up(run: Trajectory, end: float) -> float:
+    """Just beyond a singularity at ``end``; but steady growth, which ends only at the largest float, is cut early."""
+    huge = run.t[abs(run.x).max(axis=1) > _HUGE * (abs(run.x[0]).max() or 1)]
+    return huge[0] / 3 if len(huge) and huge[0] < _SUDDEN * end else _AFTER_END * end
+
+
+def _time_to_rest(run: Trajectory) -> float:
+    """Somewhat beyond the last time at which the run is visibly away from its last state; 0 if it never is."""
+    visible = _VISIBLE * np.ptp(run.x, axis=0) + _NOISE * abs(run.x[-1])
+    return _AFTER_REST * run.t[(abs(run.x - run.x[-1]) > visible).any(axis=1)].max(initial=0)
+
+
+def _time_for_laps(run: Trajectory) -> float:
+    """The time in which each variable that goes on oscillating does so often enough; 0 if there is none."""
+    late = run.x[len(run.x) // 2 :]
+    above = run.x > (late.min(axis=0) + late.max(axis=0)) / 2
+    moving = np.ptp(late, axis=0) > _VISIBLE * np.ptp(run.x, axis=0)
+    rises = [run.t[1:][column] for column in (above[1:] & ~above[:-1]).T[moving] if column.sum() > 2]
+    return max((min(t[:_LAPS][-1], t[0] + _LONGEST_LAPS * (t[1] - t[0])) for t in rises), default=0.0)
+
+
 def trimmed(run: xr.Dataset) -> xr.Dataset:
     """A run without the last moments of a blow-up, which would flatten the rest of a picture."""
-    return run.sel(t=slice(0.9 * run.attrs["t_end"])) if run.attrs["status"] == "blow-up" else run
+    return run.sel(t=slice(_BEFORE_BLOW_UP * run.attrs["t_end"])) if run.attrs["status"] == "blow-up" else run
 
 
 def leading(model: Model, runs: Collection[xr.Dataset], count: int) -> list[str]:
@@ -217,8 +258,10 @@ def basin_slice(fates: list[Fate]) -> tuple[dict[str, np.ndarray], dict[str, flo
     spread = sum(len(f.starts) * (f.starts.mean(axis=0) - starts.mean(axis=0)) ** 2 for f in known) / starts.var(axis=0)
     across = sorted(np.argsort(-spread)[:2])
     low, high = np.minimum(starts.min(axis=0), 0), np.maximum(starts.max(axis=0), 0)
-    costly = len(names) > 6 or any(fate.regime in ("irregular", "blow-up", "unresolved") for fate in fates)
-    count = 200 if len(across) == 1 else 18 if costly else 48
+    costly = len(names) > _COSTLY_VARIABLES or any(
+        fate.regime in ("irregular", "blow-up", "unresolved") for fate in fates
+    )
+    count = _CELLS_LINE if len(across) == 1 else _CELLS_COSTLY if costly else _CELLS_SIDE
     cells = (np.arange(count) + 0.5) / count
     grid = {names[i]: _round(low[i]) + _round(high[i] - low[i]) * cells for i in across}
     # The slice goes through the middle of the smallest basin, which it would otherwise be likeliest to miss.

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, NoNorm, to_rgb
 from matplotlib.patches import Rectangle
 
-from popmodels.analysis.attractors.fates import REGIMES
+from popmodels.analysis.attractors.classifier import REGIMES
 from popmodels.analysis.attractors.outcomes import in_words
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.plot.style import COLOURS, add_legend, axes, label, styled

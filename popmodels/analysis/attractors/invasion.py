@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csgraph
 
-from popmodels.analysis.attractors.residents import Regime, Survey, braces
+from popmodels.analysis.attractors.invasion_rates import Boundary, Residents, braces
 from popmodels.analysis.equilibria.exact_roots import MAX_VARIABLES
 from popmodels.analysis.equilibria.find import equilibria
 from popmodels.compile.system import compiled_system
@@ -19,13 +19,16 @@ from popmodels.model.model import Model
 
 Names = tuple[str, ...]
 
+_LEAST_SUM = 1e-9  # of the largest weight: a weighted sum of scaled rates must clear their error to count as positive
+_NO_RATE = 1e-300  # keeps a row or column of zeros from being divided by zero
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Community:
     """Some of the species, which can persist together when the rest are absent, in one or more ``regimes``."""
 
     species: Names
-    regimes: tuple[Regime, ...]
+    regimes: tuple[Residents, ...]
 
     @property
     def rates(self) -> dict[str, float]:
@@ -129,9 +132,9 @@ def invasion_graph(model: Model) -> InvasionGraph:
     if system.n > MAX_VARIABLES:
         raise ModelError(f"An invasion graph takes at most {MAX_VARIABLES} variables; this model has {system.n}.")
     with np.errstate(all="ignore"):
-        survey = Survey(model, equilibria(model))
-    groups: dict[Names, list[Regime]] = {}
-    for regime in sorted(survey.regimes, key=lambda r: (len(r.residents), [*map(species.index, r.residents)])):
+        boundary = Boundary(model, equilibria(model))
+    groups: dict[Names, list[Residents]] = {}
+    for regime in sorted(boundary.regimes, key=lambda r: (len(r.residents), [*map(species.index, r.residents)])):
         groups.setdefault(regime.residents, []).append(regime)
     communities = tuple(Community(names, tuple(regimes)) for names, regimes in groups.items())
 
@@ -144,7 +147,7 @@ def invasion_graph(model: Model) -> InvasionGraph:
     linked = (members & ~(members | rises)[:, None] == 0) & (members[:, None] & ~(members | falls) == 0)
     np.fill_diagonal(linked, False)
     edges = tuple((communities[s].species, communities[t].species) for s, t in np.argwhere(linked))
-    verdict = _decide(species, communities, linked, survey.doubts)
+    verdict = _decide(species, communities, linked, boundary.doubts)
     return InvasionGraph(species, communities, edges, not _loops(linked), *verdict)
 
 
@@ -158,56 +161,74 @@ def _weights_exist(communities: Sequence[Community], species: Sequence[str], sig
     """Whether some positive weights give the weighted sum of the rates this sign in every regime."""
     rates = sign * np.array([[r.rates.get(name, 0.0) for name in species] for c in communities for r in c.regimes])
     for axis in (0, 1):  # scaling a species or a regime changes nothing but the conditioning
-        rates /= np.abs(rates).max(axis=axis, keepdims=True) + 1e-300
+        rates /= np.abs(rates).max(axis=axis, keepdims=True) + _NO_RATE
     rows, n = rates.shape
     best = linprog([0] * n + [-1], np.c_[-rates, np.ones(rows)], np.zeros(rows), bounds=(0, 1)).x
-    return best is not None and bool((rates @ best[:n] > 1e-9 * best.max()).all())
+    return best is not None and bool((rates @ best[:n] > _LEAST_SUM * best.max()).all())
+
+
+def _uninvadable(communities: Sequence[Community]) -> str:
+    """Words for the equilibria or cycles that no missing species can invade; empty if there are none."""
+    regimes = [regime for community in communities for regime in community.regimes]
+    closed = [r for r in regimes if r.kind != "irregular" and max(r.rates.values()) < 0]
+    if attractors := [f"the {r.kind} of {braces(r.residents)}" for r in closed if r.attracts]:
+        return f"No missing species can invade {' or '.join(dict.fromkeys(attractors))}."
+    if closed:
+        return (
+            f"No missing species can invade the {closed[0].kind} of {braces(closed[0].residents)}. It is unstable, so "
+            "only exceptional starts lead to it; from the others the species may well coexist."
+        )
+    return ""
+
+
+def _unclear_rate(communities: Sequence[Community]) -> str:
+    """Words for the first growth rate that has no strict sign; empty if all have."""
+    for community in communities:
+        for name, sign in community.signs.items():
+            if not sign:
+                fault = "is zero" if sign == 0 else "has no single sign"
+                return f"The growth rate of {name} in {braces(community.species)} {fault}."
+    return ""
+
+
+def _loop_attracts(species: Names, communities: Sequence[Community], linked: np.ndarray, loop: np.ndarray) -> bool:
+    """Whether a loop of invasions, with all that follows from it, attracts orbits on which every species is present.
+
+    It attracts within the boundary if no outsider can invade, and no smaller face holds a loop of its own. It then
+    attracts from inside too if a weighted product of the densities falls on it.
+    """
+    reached = csgraph.breadth_first_order(linked, loop[0], return_predecessors=False)
+    following = [communities[k] for k in reached]
+    insiders = [name for name in species if any(name in c.species for c in following)]
+    if any(sign != -1 for c in following for name, sign in c.signs.items() if name not in insiders):
+        return False
+    for name in insiders:
+        face = [k for k in reached if name not in communities[k].species]
+        if _loops(linked[np.ix_(face, face)]):
+            return False
+    return _weights_exist(following, insiders, -1)
 
 
 def _decide(
     species: Names, communities: tuple[Community, ...], linked: np.ndarray, doubts: list[str]
 ) -> tuple[bool | None, str]:
-    regimes = [regime for community in communities for regime in community.regimes]
-    closed = [r for r in regimes if r.kind != "irregular" and max(r.rates.values()) < 0]
-    if attractors := [f"the {r.kind} of {braces(r.residents)}" for r in closed if r.attracts]:
-        return False, f"No missing species can invade {' or '.join(dict.fromkeys(attractors))}."
-    if closed:
-        return False, (
-            f"No missing species can invade the {closed[0].kind} of {braces(closed[0].residents)}. It is unstable, so "
-            "only exceptional starts lead to it; from the others the species may well coexist."
-        )
-    if doubts or not communities:
-        return None, doubts[0] if doubts else "The model has no regime on the boundary to invade."
-
-    signs = [(c, name, sign) for c in communities for name, sign in c.signs.items()]
-    unclear = [
-        f"The growth rate of {name} in {braces(c.species)} {'is zero' if sign == 0 else 'has no single sign'}."
-        for c, name, sign in signs
-        if not sign
-    ]
-    loops = _loops(linked)
+    """Whether the community is permanent, and why: the first row that applies of the table in docs/methods.md."""
+    if reason := _uninvadable(communities):
+        return False, reason
+    if doubts:
+        return None, doubts[0]
+    if not communities:
+        return None, "The model has no regime on the boundary to invade."
+    unclear, loops = _unclear_rate(communities), _loops(linked)
     if not unclear and not loops:
         return True, "The invasion graph has no loop, and every sub-community can be invaded."
     if _weights_exist(communities, species, 1):
         return True, "A weighted sum of the growth rates is positive in every regime: an average Lyapunov function."
     if unclear:
-        return None, f"{unclear[0]} The theorem needs it to be positive or negative."
+        return None, f"{unclear} The theorem needs it to be positive or negative."
     names = [", ".join(braces(communities[k].species) for k in loop) for loop in loops]
     for loop, name in zip(loops, names, strict=True):
-        # All that follows from the loop attracts within the boundary if no smaller face holds a loop of its own, and
-        # no outsider can invade. It then attracts from inside too if a weighted product of the densities falls on it.
-        after = csgraph.breadth_first_order(linked, loop[0], return_predecessors=False)
-        trap = [communities[k] for k in after]
-        inside = [s for s in species if any(s in c.species for c in trap)]
-        faces = ([k for k in after if s not in communities[k].species] for s in inside)
-        sealed = all(sign == -1 for c, s, sign in signs if c in trap and s not in inside)
-        if (
-            sealed
-            and not any(_loops(linked[np.ix_(face, face)]) for face in faces)
-            and _weights_exist(trap, inside, -1)
-        ):
-            return (
-                False,
-                f"The loop of invasions through {name} attracts: a heteroclinic cycle with ever deeper troughs.",
-            )
+        if _loop_attracts(species, communities, linked, loop):
+            reason = f"The loop of invasions through {name} attracts: a heteroclinic cycle with ever deeper troughs."
+            return False, reason
     return None, f"The invasion graph has a loop through {names[0]}, and no average Lyapunov function decides it."

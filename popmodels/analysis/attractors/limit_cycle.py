@@ -1,13 +1,12 @@
 """The periodic orbit that a trajectory settles on."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from popmodels.analysis.attractors.lyapunov import advance
+from popmodels.analysis.attractors.endings import Ending, endings_leg_by_leg
 from popmodels.analysis.cycles import floquet
 from popmodels.analysis.cycles.collocation import NODES
 from popmodels.analysis.cycles.orbit import MOST_VARIABLES, Chart, Orbit, kept_positive, pack
@@ -15,13 +14,36 @@ from popmodels.compile.system import compiled_system
 from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model, parameter_vector, require_model, start_vector
-from popmodels.model.system import TINY
 from popmodels.solve.simulate import as_dataset
-from popmodels.solve.trajectory import Trajectory, integrate
+from popmodels.solve.trajectory import RTOL, integrate
 
-ROUNDS, ROUND_STEPS, PATIENT_ROUNDS = 48, 40_000, 16  # runs, the steps in one, and how many may be that long
-MOST_LAPS = 64  # in one period
-FADED = 1e-6  # of a variable's peak
+# The run, in steps for a small model.
+_MAX_STEPS = 640_000  # about a second, in which most chaotic transients end
+_LONGEST_LEG = 40_000  # holds several of the longest repeats that are sought, in little memory
+_PATIENCE = 60_000  # a run that is still undecided is converging slowly, so collocation is tried from where it stands
+_SMALL_MODEL = 16  # variables; a larger model gets fewer steps in proportion, since each costs more
+_POISED_LEGS = 3  # a run that stays on an unstable equilibrium for so long is on a line that leads straight to it
+_DEEPEST = 1e9  # a logarithm beyond this has lost the digits that a repeat would need
+_NAMED = 12  # variables in a message, which is about a line
+# The guess for collocation.
+_FADED = 1e-6  # a variable that stays below this share of its earlier size is on its way to zero
+_LEAST_UNIT = 1e-3  # of a variable's size, added to its swing, so that a nearly constant one is not magnified
+_INTERVALS = 24  # in the first mesh: enough for a smooth cycle
+_MESHINGS = (3, 8)  # the least and most rounds of fitting the mesh and period; fronts take several to be resolved
+_FINE = 0.8  # the mesh is fine enough if no interval asks to be more than this, which leaves room for Newton's changes
+_REFINEMENT = 1.6  # a new mesh has this many times the intervals asked for, so that it passes that test at once
+_LEAST_SWING = 1e-2  # of the largest swing, added to each, so that a nearly constant variable does not set the gap
+_MOST_RETIMING = 1e-2  # of the period in one correction, which is only linear
+_ON_TIME = 1e-9  # of the period: a hundredth of _CLOSED, so that timing does not decide whether a lap closes
+# The result.
+_CLOSED = 1e-7  # a lap that misses by less than this share of its swing is closed, to the solver's accuracy
+_NEWTON_STEPS = 30  # near a Hopf point the guess may be many times too large, and a step takes off only a third
+_POINT = 1e-6  # an orbit with a smaller swing is the equilibrium, on which Newton's method has closed in
+_SAME_LAP = 1e-5  # laps that differ by less than this share of the swing are one; the first mesh is no better
+_NEUTRAL_ERROR = 1e-6  # a double multiplier of 1 splits by the root of the error, so it may exceed 1 by this
+_MULTIPLIER_ERROR = 1e-9  # a simple multiplier must be inside the unit circle by more than its error
+_EVEN_POINTS = (1000, 20_000)  # in the orbit returned: enough to plot smoothly, and not too many to store
+_POINTS_PER_INTERVAL = (4, 16)  # in the narrowest interval if times are even, and else in each
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,161 +111,128 @@ def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
     <stable cycle of period 13.0781, multipliers (1, 0.2)>
     """
     start = start_vector(require_model(model), initial)
-    rate = floquet.fastest_rates(
-        compiled_system(model).jacobian(np.where(start == 0, TINY, start), parameter_vector(model))[None, None]
-    )[0]
-    u, now, span, long_rounds = (
-        compiled_system(model).coordinates.encode(start),
-        0.0,
-        100 / (rate if 1e-12 < rate < 1e12 else 1),
-        0,
-    )
-    peak = np.zeros(len(start))
-    with np.errstate(all="ignore"):
-        for _ in range(ROUNDS):
-            run = advance(model, u, now, span, ROUND_STEPS * 16 // max(16, len(u)))
-            tail = _Tail(model, run, peak)
-            u, now, span, peak = run.u, now + run.t_end, run.t_end * 3, tail.peak
-            long_rounds += run.status == "stalled"
-            if tail.at_rest():
-                state = show(dict(zip(model.variables[:12], np.where(tail.faded, 0, tail.x[-1]), strict=False)), 5)
-                raise ModelError(
-                    f"The orbit settles to an equilibrium, {state}. Try other parameters or another start."
-                )
-            if cycle := tail.cycle(patient=long_rounds > 1):
-                return cycle
-            if long_rounds == PATIENT_ROUNDS or (abs(u[np.isfinite(u) & tail.logged]) > 1e9).any():
-                break
-    if tail.laps[:1] == [1]:
-        inward = (tail.swing < tail.earlier_swing)[~tail.faded].all()
-        where = "in, probably to an equilibrium" if inward else "out or drifting"
-        raise ModelError(f"No cycle was found: at t = {now:.3g} the orbit is still slowly spiralling {where}.")
-    raise ModelError(
-        f"The orbit has not repeated by t = {now:.3g}. It may be chaotic or quasi-periodic (lyapunov_exponents tells "
-        "which), approach a loop of saddles, or grow without bound."
+    cost = max(1, len(start) / _SMALL_MODEL)
+    poised = 0
+    for ending in endings_leg_by_leg(model, start, RTOL, int(_MAX_STEPS / cost), int(_LONGEST_LEG / cost)):
+        poised = poised + 1 if ending.poised else 0
+        patient = ending.steps > _PATIENCE / cost
+        if ending.regime == "equilibrium" or poised == _POISED_LEGS:
+            raise _at_rest(model, ending)
+        if (ending.regime == "cycle" or patient) and (cycle := refined_cycle(model, ending, patient)):
+            return cycle
+        if (abs(ending.last[np.isfinite(ending.last) & compiled_system(model).invariant]) > _DEEPEST).any():
+            break
+    raise _no_repeat(model, ending)
+
+
+def _at_rest(model: Model, ending: Ending) -> ModelError:
+    x = np.where(_faded(model, ending), 0, ending.mean)
+    state = show(dict(zip(model.variables[:_NAMED], x, strict=False)), 5)
+    return ModelError(f"The orbit settles to an equilibrium, {state}. Try other parameters or another start.")
+
+
+def _no_repeat(model: Model, ending: Ending) -> ModelError:
+    if (_faded(model, ending) | (ending.low == ending.high)).all():  # too slow an approach for the classifier to judge
+        return _at_rest(model, ending)
+    underflows = (compiled_system(model).invariant & ~_faded(model, ending) & (ending.low == 0)).any()
+    if ending.laps == 1 and not underflows:  # near a loop of saddles the rates repeat too, but troughs do not
+        where = "in, probably to an equilibrium" if ending.narrows else "out or drifting"
+        return ModelError(f"No cycle was found: at t = {ending.t:.3g} the orbit is still slowly spiralling {where}.")
+    return ModelError(
+        f"The orbit has not repeated by t = {ending.t:.3g}. It may be chaotic or quasi-periodic (lyapunov_exponents "
+        "tells which), approach a loop of saddles, or grow without bound."
     )
 
 
-class _Tail:
-    """The second half of a run, and what it shows of the run's fate."""
+def _faded(model: Model, ending: Ending) -> np.ndarray:
+    """The variables that are zero on the attractor, signed ones included."""
+    small = np.maximum(abs(ending.low), abs(ending.high)) <= _FADED * ending.peak
+    if ending.regime == "unresolved":
+        return ~ending.survives | small & (ending.falling | (ending.mean == 0) | ~compiled_system(model).density)
+    return ~ending.survives | small & ~compiled_system(model).density
 
-    def __init__(self, model: Model, run: Trajectory, peak: np.ndarray) -> None:
-        self.model, self.logged = model, compiled_system(model).invariant
-        x = compiled_system(model).coordinates.decode(run.x)
-        self.peak = np.maximum(peak, abs(x).max(axis=0))
-        half, quarter = np.minimum(np.searchsorted(run.t, run.t_end * np.array([0.5, 0.75])), len(x) - 1)
-        self.t, self.u, self.x = run.t[half:], run.x[half:], x[half:]
-        early, late = slice(half, quarter + 1), slice(quarter, None)
-        self.earlier_swing, self.swing = np.ptp(x[early], axis=0), np.ptp(x[late], axis=0)
-        self.size = abs(x[late]).max(axis=0)
-        sizes = np.where(self.logged, run.x, np.log(abs(run.x)))
-        self.gone = sizes[late].max(axis=0) == -np.inf
-        self.trend = np.nan_to_num(sizes[late].max(axis=0) - sizes[early].max(axis=0))
-        self.faded = self.gone | (self.size <= FADED * self.peak) & (self.trend < -0.05)
-        self.laps: list[int] = []
 
-    def at_rest(self) -> bool:
-        """Nothing moves, and that is not because the orbit is passing a saddle."""
-        if not (self.faded | (self.swing <= 1e-8 * self.size)).all():
-            return False
-        x = np.where(self.logged, np.maximum(self.x[-1], TINY), self.x[-1])
-        jacobian = np.nan_to_num(
-            compiled_system(self.model).jacobian(x, parameter_vector(self.model))[np.ix_(~self.gone, ~self.gone)]
-        )
-        rates = np.linalg.eigvals(jacobian)
-        # A saddle would have been left by now, had the start not been on a line that leads straight to it.
-        trapped = (self.faded | (self.swing == 0)).all() and self.t[-1] * rates.real.max(initial=0) > 2000
-        rising = (
-            self.logged
-            & ~self.gone
-            & (compiled_system(self.model).growth(x, parameter_vector(self.model)) * self.t[-1] > 1e-3)
-        ).any()
-        return not rising and bool(trapped or rates.real.max(initial=0) <= 1e-7 * abs(rates).max(initial=0))
+@np.errstate(all="ignore")
+def refined_cycle(model: Model, ending: Ending, patient: bool = False) -> LimitCycle | None:
+    """The cycle at which a run ends, by collocation; None if the run must go further first.
 
-    def cycle(self, patient: bool) -> LimitCycle | None:
-        """The cycle that the run has come close to or, once we have been ``patient``, is slowly heading for."""
-        fading = self.faded | self.logged & (self.trend < -1e-4)
-        for faded in [self.faded, fading][: 1 + (patient and (fading != self.faded).any())]:
-            chart = self._chart(faded)
-            for laps, first, period in self._returns(faded):
-                if len(chart.present) > MOST_VARIABLES:
-                    raise ModelError(
-                        f"The orbit seems to repeat every {period:.4g}, but only cycles of up to {MOST_VARIABLES} "
-                        "variables are refined. Use simulate."
-                    )
-                guess, gap = _sample(self.model, chart, self.u[first], period)
-                if guess.jumps:
-                    raise ModelError(f"On this cycle {floquet.JUMP}. Smooth the switch, for example with tanh.")
-                neutral = gap < 1e-7 and guess.neutral
-                orbit = guess if neutral else _refine(guess, laps)
-                if orbit is None or (orbit.invasion[~self.gone[chart.absent]] > 0).any():
-                    continue
-                distance = abs(orbit.extremes - guess.extremes) / (np.ptp(orbit.extremes, axis=0) + 1e-6 * self.size)
-                attracts = abs(orbit.internal[1:]).max() < (1 + 1e-6 if neutral else 1 - 1e-9)
-                if (attracts and (patient or distance[:, ~faded].max() < 1e-3)) or (patient and gap < 1e-7):
-                    return _result(self.model, orbit, neutral)
+    With ``patient``, a near repeat that the classifier could not confirm is tried too: as it is, and then without the
+    species that are slowly falling.
+    """
+    if np.isnan(ending.period):
         return None
+    faded = _faded(model, ending)
+    fading = faded | compiled_system(model).invariant & ending.falling
+    found = _attracting_orbit(model, ending, faded, patient)
+    if found is None and patient and (fading != faded).any():
+        found = _attracting_orbit(model, ending, fading, patient)
+    return None if found is None else _result(model, *found)
 
-    def _chart(self, faded: np.ndarray) -> Chart:
-        system = compiled_system(self.model)
-        held = (
-            self.gone & system.density & (system.field(self.x[-1], parameter_vector(self.model)) < 0)
-        )  # at zero, by the floor
-        units = np.where(faded, np.where(system.density, 0.0, self.peak + self.gone), self.swing + 1e-3 * self.size)
-        logs = kept_positive(system, parameter_vector(self.model), np.where(faded, 0.0, self.size))
-        return Chart(
-            system, np.array(parameter_vector(self.model)), np.flatnonzero(~(faded & self.logged | held)), units, logs
+
+def _attracting_orbit(model: Model, ending: Ending, faded: np.ndarray, patient: bool) -> tuple[Orbit, bool] | None:
+    """The orbit on which the ``faded`` variables are zero, if the run is bound for it; and whether it is neutral."""
+    if np.count_nonzero(~faded) < 2:
+        return None
+    last = compiled_system(model).coordinates.decode(ending.last)
+    gone = np.where(compiled_system(model).invariant, ending.last == -np.inf, last == 0) & faded
+    chart = _chart(model, ending, faded, gone, last)
+    if len(chart.present) > MOST_VARIABLES:
+        raise ModelError(
+            f"The orbit seems to repeat every {ending.period:.4g}, but only cycles of up to {MOST_VARIABLES} "
+            "variables are refined. Use simulate."
         )
+    # In a neutral family, only the run itself can tell on which member it ends.
+    guess, gap = _sample(model, chart, ending.last if ending.neutral else ending.point, ending.period)
+    if guess.jumps:
+        raise ModelError(f"On this cycle {floquet.JUMP}. Smooth the switch, for example with tanh.")
+    neutral = gap < _CLOSED and guess.neutral
+    orbit = guess if neutral else _refine(guess, ending.laps)
+    if orbit is None or (orbit.invasion[~gone[chart.absent]] > 0).any():
+        return None
+    attracts = abs(orbit.internal[1:]).max() < (1 + _NEUTRAL_ERROR if neutral else 1 - _MULTIPLIER_ERROR)
+    # A run that stays on an unstable cycle for so long is held there, as by a symmetry of its start.
+    return (orbit, neutral) if attracts or (patient and gap < _CLOSED) else None
 
-    def _returns(self, faded: np.ndarray) -> Iterator[tuple[int, int, float]]:
-        """Near repeats, each closer than the shorter ones: the laps in one, the row it starts at, and its duration."""
-        moving = np.flatnonzero(~faded & (self.swing > 1e-8 * self.size))
-        if len(moving) < 2:
-            return
-        u = self.u[:, moving]
-        # Count the laps on the variable that swings most evenly, by its passages through the middle of its range.
-        marker = self.x[:, moving[np.argmin(abs(np.log(self.swing / self.earlier_swing))[moving].round(1))]]
-        marker = marker - (marker[len(marker) // 2 :].max() + marker[len(marker) // 2 :].min()) / 2
-        rows = np.flatnonzero((marker[:-1] < 0) & (marker[1:] >= 0))[-3 * MOST_LAPS :]
-        share = marker[rows] / (marker[rows] - marker[rows + 1])
-        times = self.t[rows] + share * (self.t[rows + 1] - self.t[rows])
-        hits = (u[rows] + share[:, None] * (u[rows + 1] - u[rows])) / np.ptp(u, axis=0)
-        best, self.laps = 0.04, []
-        for laps in range(1, len(rows) // 3 + 1):
-            gap = abs(hits[-2 * laps :] - hits[-3 * laps : -laps]).max()
-            if gap < best / 2:
-                best = gap
-                self.laps.append(laps)
-                yield laps, rows[-1], times[-1] - times[-1 - laps]
+
+def _chart(model: Model, ending: Ending, faded: np.ndarray, gone: np.ndarray, last: np.ndarray) -> Chart:
+    """The variables that collocation solves for, and their units. A faded density has the unit 0, which pins it."""
+    system, p = compiled_system(model), parameter_vector(model)
+    held = gone & system.density & (system.field(last, p) < 0)  # at zero, by the floor
+    size = np.maximum(abs(ending.low), abs(ending.high))
+    faded_units = np.where(system.density, 0.0, ending.peak + gone)
+    units = np.where(faded, faded_units, ending.high - ending.low + _LEAST_UNIT * size)
+    logs = kept_positive(system, p, np.where(faded, 0.0, size))
+    return Chart(system, np.array(p), np.flatnonzero(~(faded & system.invariant | held)), units, logs)
 
 
 def _sample(model: Model, chart: Chart, u: np.ndarray, period: float) -> tuple[Orbit, float]:
     """One lap from the integrator's state ``u`` on a mesh that suits it, and the gap by which it fails to close."""
     points = integrate(model, u, period, internal=True).t
-    edges = np.interp(np.linspace(0, len(points) - 1, 25), np.arange(len(points)), points)
-    for attempt in range(8):
+    edges = np.interp(np.linspace(0, len(points) - 1, _INTERVALS + 1), np.arange(len(points)), points)
+    least, most = _MESHINGS
+    for attempt in range(1, most + 1):
         widths = np.diff(edges)
         x = integrate(model, u, np.append(edges[:-1, None] + widths[:, None] * NODES, edges[-1]), internal=True).x
         x = x[np.minimum(np.arange(len(widths) * len(NODES) + 1), len(x) - 1)][:, chart.present]  # it may end early
         x = np.where(chart.system.invariant[chart.present], x, np.where(chart.logged, np.log(x), x / chart.unit))
         x[:, chart.pinned] = 0
         orbit = Orbit(chart, pack(x[:-1], np.log(widths), 0.0))
-        swing = np.ptp(x, axis=0) + 1e-2 * np.ptp(x, axis=0).max()
+        swing = np.ptp(x, axis=0) + _LEAST_SWING * np.ptp(x, axis=0).max()
         miss, speed = (x[-1] - x[0]) / swing, chart.rates(x[:1], 0.0)[0][0] / swing
-        late = np.clip(miss @ speed / (speed @ speed), -period / 100, period / 100)
-        if attempt > 1 and orbit.demand.max() < 0.8 and abs(late) < 1e-9 * period:
+        late = np.clip(miss @ speed / (speed @ speed), -_MOST_RETIMING * period, _MOST_RETIMING * period)
+        if attempt >= least and orbit.demand.max() < _FINE and abs(late) < _ON_TIME * period:
             break
-        edges = orbit.remeshed(1.6 * orbit.demand).mesh * (1 - np.nan_to_num(late) / orbit.period)
+        edges = orbit.remeshed(_REFINEMENT * orbit.demand).mesh * (1 - np.nan_to_num(late) / orbit.period)
     return orbit, float(abs(miss).max())
 
 
 def _refine(guess: Orbit, laps: int) -> Orbit | None:
     """The exact orbit near a guess, reduced to its least period; None if there is none, or only an equilibrium."""
-    orbit = guess.solve(guess.z, fixed=True, tries=30)
-    if orbit is None or (swing := np.ptp(orbit.nodes, axis=(0, 1)).max()) < 1e-6:
+    orbit = guess.solve(guess.z, fixed=True, tries=_NEWTON_STEPS)
+    if orbit is None or (swing := np.ptp(orbit.nodes, axis=(0, 1)).max()) < _POINT:
         return None
     for parts in range(laps, 1, -1):
-        if abs(orbit.at(orbit.mesh[:-1] + orbit.period / parts) - orbit.nodes[:, 0]).max() < 1e-5 * swing:
+        if abs(orbit.at(orbit.mesh[:-1] + orbit.period / parts) - orbit.nodes[:, 0]).max() < _SAME_LAP * swing:
             return _refine(orbit.part(parts), 1)
     if (orbit := orbit.resolved(fixed=True)) is None:
         return None
@@ -252,13 +241,13 @@ def _refine(guess: Orbit, laps: int) -> Orbit | None:
 
 
 def _result(model: Model, orbit: Orbit, neutral: bool) -> LimitCycle:
-    names, count = model.variables, max(1000, int(4 * orbit.period / orbit.widths.min()))
+    names, (least, most), (in_narrowest, in_each) = model.variables, _EVEN_POINTS, _POINTS_PER_INTERVAL
+    count = max(least, int(in_narrowest * orbit.period / orbit.widths.min()))
     # Even times make a plain mean the time average, but they cannot catch a very brief spike.
-    t = (
-        np.linspace(0, orbit.period, count + 1)
-        if count < 20_000
-        else orbit.times(np.arange(16 * len(orbit.widths) + 1) / 16)
-    )
+    if count < most:
+        t = np.linspace(0, orbit.period, count + 1)
+    else:
+        t = orbit.times(np.arange(in_each * len(orbit.widths) + 1) / in_each)
     floor = np.where(compiled_system(model).density, 0.0, -np.inf)
     x, (low, high) = np.maximum(orbit.chart.states(orbit.at(t)), floor), np.maximum(orbit.extremes, floor)
     dataset = as_dataset(names, t, x, np.where((high == 0) & (floor == 0), 0.0, np.nan), "completed", orbit.period)

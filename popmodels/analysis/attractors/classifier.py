@@ -1,0 +1,237 @@
+"""The one routine that decides where runs end.
+
+It follows them in legs that double in length. After each leg it tries for an equilibrium, then for a cycle, then for
+irregular motion, and sets aside the runs whose regime it knows. `outcomes` takes its results as columns, and the other
+tools as an `Ending` for each run.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popmodels.analysis.attractors import irregular
+from popmodels.analysis.attractors.convergence import bound_for_cycle, bound_for_equilibrium, least_period
+from popmodels.analysis.attractors.leg_summary import HIGH, LAPS, LOW, MEAN, PERIOD, SWING, blank, moves, summarise
+from popmodels.analysis.attractors.members import STUCK, Mask, Members, Rows
+from popmodels.compile.system import compiled_system
+from popmodels.ensemble.lanes import Leg
+from popmodels.ensemble.store import Columns
+from popmodels.model.model import Model
+from popmodels.solve.driver import BLOW_UP, LEFT_DOMAIN
+from popmodels.solve.workspace import Array
+
+REGIMES = ("equilibrium", "cycle", "irregular", "left-domain", "blow-up", "unresolved")
+EQUILIBRIUM, CYCLE, IRREGULAR, OUTSIDE, UNBOUNDED, UNRESOLVED = range(6)
+
+# Legs, in steps.
+_FIRST_LEG = 128  # most runs to an equilibrium need no more, and a test costs about as much as this many
+_RECORDED_LEG = 256  # shorter legs hold too few laps to be worth searching for a repeat
+_CHAOS_LEG = 2048  # some dozens of laps, in which chaos can part a twin a millionfold
+_TORUS_LEG = 8192  # a torus shows only by not repeating, so long cycles get two more legs to show themselves
+_SCALAR_SHARE = 8  # a member that leaves the lanes gets this many times fewer steps, since each costs far more
+_LEAST_SCALAR_STEPS = 1500  # but enough to confirm a blow-up
+_SHOT_STEPS = 4  # a shot may take this many times a leg's steps, as its tolerance is much tighter
+# Legs, in time. At rest steps grow without end, so time is limited too, loosely enough that steps usually end a leg.
+_FIRST_DURATION = 1e3  # in units of the fastest relative rate at the start
+_DURATION_GROWTH = 50  # times the length of the run so far
+_EXTREME = 1e200  # a rate or size beyond this, or its inverse, sets no scale: products with it would overflow
+# Memory.
+_PATH_NUMBERS = 1 << 20  # recorded at a time: 8 MB
+_LEAST_BATCH = 8  # members recorded at a time, however long the leg, so that the lanes are not mostly idle
+# Verdicts.
+MOST_LAPS = 64  # in one period: six doublings, beyond which a cascade's windows are too narrow to matter
+_AMPLITUDES = (1e-4, 1)  # shooting scales with the swing: not below its own noise, nor above a relative change of 1
+_SUNK = 10  # a fall in a logarithm since the start, 20,000-fold, after which a species at rest is suspect
+_SINKING = 0.01  # if it also fell by this in the last leg, which is ten times what rest allows
+_ZERO_STATE = 1e-9  # of a signed variable's size: less is the error of Newton's method, and is given as 0
+_ZERO_MEAN = 1e-3  # of a signed variable's swing: less is the error of the quadrature, and is given as 0
+_PARTINGS = 2  # successive legs in which a twin must part, since one passage by a saddle can part it too
+_PLANE = 2  # no motion of so few variables is irregular, by Poincaré and Bendixson's theorem
+
+
+def layout(n: int) -> dict[str, tuple[Any, ...]]:
+    """The type and further dimensions of each column of the result."""
+    single = {"regime": (np.int8,), "period": (float,), "neutral": (bool,), "t_end": (float,)}
+    return {"x": (float, n), "survives": (bool, n), **single}
+
+
+def unresolved(size: int, n: int) -> Columns:
+    """The results of members of which nothing is known."""
+    results = {name: np.zeros((size, *shape), kind) for name, (kind, *shape) in layout(n).items()}
+    results["regime"][:], results["period"][:] = UNRESOLVED, np.nan
+    return results
+
+
+def classify(model: Model, rtol: float, max_steps: int, x: Array, p: Array, stop: NDArray[np.int64]) -> Columns:
+    """The outcome of each row of ``x`` and ``p``."""
+    classifier = Classifier(model, rtol, x, p, stop)
+    classifier.finish(max_steps)
+    return classifier.results
+
+
+def _scalar_steps(steps: int) -> int:
+    return max(_LEAST_SCALAR_STEPS, steps // _SCALAR_SHARE)
+
+
+class Classifier:
+    """Some runs: where they stand, what has been seen of them, and their results so far. Arrays have a row for each.
+
+    Attributes
+    ----------
+    results
+        The columns of `layout`.
+    open, spent
+        Which runs are still followed, and the steps that each has been allowed so far.
+    u, leg_start
+        Where each run stands, and where its last leg began.
+    limit, lap
+        The equilibrium or a point of the cycle, in the coordinates v of `Members`; and the summary of that cycle.
+    now, before, repeats
+        The summaries of the last two recorded legs, and the repeat in the last.
+    poised, stuck
+        The runs that were given up on an unstable equilibrium, and because the solver could not go on.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(
+        self, model: Model, rtol: float, x: Array, p: Array, stop: NDArray[np.int64], lanes: bool = True
+    ) -> None:
+        system, (size, n) = compiled_system(model), x.shape
+        self.system, self.rtol, self.spent = system, rtol, 0
+        self.members = Members(model, p, np.where(system.density, 1, abs(x).clip(1 / _EXTREME)), stop, lanes)
+        self.u, self.open = system.coordinates.encode(x), system.inside(x, p)
+        self.leg_start, self.origin = self.u.copy(), self.members.from_solver(self.u)
+        speed = np.where(x == 0, 0, abs(self.members.motion(self.origin)[0])).max(1)
+        self.duration = _FIRST_DURATION / np.where((speed > 1 / _EXTREME) & (speed < _EXTREME), speed, 1)
+        self.now, self.repeats, self.partings = blank(size, n), np.zeros((size, 4)), np.zeros(size, int)
+        self.before, self.lap, self.limit = np.zeros(self.now.shape), np.zeros(self.now.shape), np.zeros((size, n))
+        self.doubted, self.poised, self.stuck = np.zeros((3, size), bool)
+        self.results = unresolved(size, n)
+        self.results["regime"][~self.open], self.results["x"][:] = OUTSIDE, x
+        self.results["survives"][:] = (x > 0) | ~system.density
+
+    def finish(self, max_steps: int) -> None:
+        """Follow every run until its regime is known, or it has had ``max_steps``."""
+        while self.spent < max_steps and self.open.any():
+            self.next_leg(max_steps - self.spent)
+
+    @np.errstate(all="ignore")
+    def next_leg(self, most_steps: int, seek_irregular: bool = True) -> None:
+        """Take the open runs as far again as they have come, and close those whose regime that shows."""
+        rows, steps = np.flatnonzero(self.open), min(max(_FIRST_LEG, self.spent), most_steps)
+        self.spent += steps
+        recorded = steps >= _RECORDED_LEG
+        batch = max(_LEAST_BATCH, _PATH_NUMBERS // (steps * (self.system.n + 1))) if recorded else len(rows)
+        for first in range(0, len(rows), batch):
+            part = rows[first : first + batch]
+            leg = self._move(part, steps, record=steps + 1 if recorded else 0)
+            self._try_equilibrium(part[self.open[part]])
+            if recorded and (going := self.open[part]).any():
+                self._try_motion(part[going], leg if going.all() else _rows_of(leg, going), steps, seek_irregular)
+            stuck = part[self.open[part] & ((leg.t == 0) | (leg.status == STUCK))]
+            self.open[stuck], self.stuck[stuck] = False, True
+
+    def reopen(self) -> None:
+        """Withdraw every verdict, so that the runs go on from where they stand."""
+        self.open[:], self.poised[:] = True, False
+        self.results["regime"][:], self.results["period"][:], self.results["neutral"][:] = UNRESOLVED, np.nan, False
+
+    def _move(self, rows: Rows, steps: int, record: int) -> Leg:
+        """Take one leg, and close the runs that end on it."""
+        system, results, members = self.system, self.results, self.members[rows]
+        self.leg_start[rows] = start = self.u[rows]
+        leg = members.leg(start, self.duration[rows], self.rtol, steps, _scalar_steps(steps), record)
+        results["t_end"][rows] += leg.t
+        self.duration[rows] = _DURATION_GROWTH * results["t_end"][rows]
+        self.u[rows], results["x"][rows] = leg.u, system.coordinates.decode(leg.u)
+        results["survives"][rows] = leg.u > np.where(system.invariant | ~system.density, -np.inf, 0)
+        self.members.size[rows] = np.where(system.density, 1, np.maximum(members.size, abs(leg.u)))
+        for status, regime in ((LEFT_DOMAIN, OUTSIDE), (BLOW_UP, UNBOUNDED)):
+            ended = rows[leg.status == status]
+            self.open[ended], results["regime"][ended] = False, regime
+        return leg
+
+    def _close(self, rows: Rows, regime: int, x: Array, survives: Mask, neutral: Mask | bool = False) -> None:
+        density, results = self.system.density, self.results
+        self.open[rows], results["regime"][rows], results["neutral"][rows] = False, regime, neutral
+        results["survives"][rows] = survives | ~density
+        results["x"][rows] = np.where(np.where(density, survives, abs(x) > _ZERO_STATE * self.members.size[rows]), x, 0)
+
+    def _try_equilibrium(self, rows: Rows) -> None:
+        if not len(rows):
+            return
+        members = self.members[rows]
+        limit, poised = bound_for_equilibrium(members, members.from_solver(self.u[rows]))
+        self.open[rows[poised]], self.poised[rows[poised]] = False, True
+        rows, members, alive = rows[limit.rows], members[limit.rows], limit.v > -np.inf
+
+        # Exactly at its threshold a species dies out as 1/t, and in the end looks at rest. One more leg tells.
+        sunk = limit.v < self.origin[rows] - _SUNK
+        sinking = sunk & (limit.v < members.from_solver(self.leg_start[rows]) - _SINKING)
+        sinking &= alive & limit.neutral[:, None] & self.system.density
+        doubt = sinking.any(1)
+        sure, self.doubted[rows] = self.doubted[rows] | ~doubt, doubt
+        alive, neutral = alive & ~sinking, limit.neutral & ~doubt
+        self.limit[rows] = limit.v
+        self._close(rows[sure], EQUILIBRIUM, members.state(limit.v)[sure], alive[sure], neutral[sure])
+
+    def _try_motion(self, rows: Rows, leg: Leg, steps: int, seek_irregular: bool) -> None:
+        """Summarise a recorded leg, and try for the regimes that do not come to rest."""
+        laps_before = self.repeats[rows, LAPS]
+        self.before[rows] = before = self.now[rows]
+        self.now[rows], self.repeats[rows] = summarise(self.members[rows], leg, before)
+        self._try_cycle(rows[(self.repeats[rows, PERIOD] > 0) & (self.repeats[rows, LAPS] <= MOST_LAPS)], steps)
+        if seek_irregular and self.system.n > _PLANE and (going := self.open[rows]).any():
+            self._try_irregular(rows[going], laps_before[going], leg.t[going], steps)
+
+    def _try_cycle(self, rows: Rows, steps: int) -> None:
+        if not len(rows):
+            return
+        members, shot = self.members[rows], _SHOT_STEPS * steps
+        v, amplitude = members.from_solver(self.u[rows]), self.repeats[rows, SWING].clip(*_AMPLITUDES)
+        limit, period = bound_for_cycle(members, v, self.repeats[rows, PERIOD], amplitude, shot)
+        if not len(limit.rows):
+            return
+        rows, members, alive = rows[limit.rows], members[limit.rows], limit.v > -np.inf
+        period = least_period(members, limit.v, period, self.repeats[rows, LAPS], amplitude[limit.rows], shot)
+
+        # Go round once for the means, and to see that the cycle is not a point.
+        leg = members.leg(members.to_solver(limit.v), period, self.rtol, None, record=steps + 1)
+        lap = summarise(members, leg, self.now[rows])[0]
+        swing = lap[:, HIGH] - lap[:, LOW]
+        balanced = ~self.system.density & (abs(lap[:, MEAN]) < _ZERO_MEAN * members.size * swing)
+        real = moves(lap, alive)
+        self.limit[rows], self.lap[rows], self.results["period"][rows[real]] = limit.v, lap, period[real]
+        self._close(rows[real], CYCLE, np.where(balanced, 0, lap[:, MEAN])[real], alive[real], limit.neutral[real])
+
+    def _try_irregular(self, rows: Rows, laps_before: Array, duration: Array, steps: int) -> None:
+        now, before, repeats, density = self.now[rows], self.before[rows], self.repeats[rows], self.system.density
+        found = irregular.troughs_deepen(now)
+        # Near a loop of saddles, a species that has come back before is only in its next trough.
+        dying = irregular.dying_out(now, before) & ~(found[:, None] & irregular.has_recovered(now))
+        gone = density & (dying | ~self.results["survives"][rows])
+
+        if steps >= _CHAOS_LEG:
+            steady = irregular.oscillates_steadily(now, before, repeats, density, gone)
+            if steps >= _TORUS_LEG:
+                found |= steady & irregular.fills_torus(now, before, repeats[:, LAPS], laps_before, gone)
+            parted = np.zeros(len(rows), bool)
+            suspect = steady & ~found & (repeats[:, LAPS] != 1)  # a repeat after one lap is a slow spiral
+            parted[suspect] = self._twin_parts(rows[suspect], duration[suspect], gone[suspect], steps)
+            self.partings[rows] = np.where(parted, self.partings[rows] + 1, 0)
+            found |= self.partings[rows] >= _PARTINGS
+
+        found &= moves(now, ~gone) & ((~gone).sum(1) > _PLANE)
+        self._close(rows[found], IRREGULAR, now[found, MEAN], ~gone[found])
+
+    def _twin_parts(self, rows: Rows, duration: Array, gone: Mask, steps: int) -> Mask:
+        """Repeat the last leg from just beside its start, with steps to spare, and see whether it ends elsewhere."""
+        members = self.members[rows]
+        start = irregular.twin_start(members, self.leg_start[rows])
+        twin = members.leg(start, duration, self.rtol, 2 * steps, 2 * _scalar_steps(steps))
+        return irregular.twin_parted(members, twin, self.u[rows], self.now[rows], gone)
+
+
+def _rows_of(leg: Leg, rows: Mask) -> Leg:
+    return Leg._make(column[rows] for column in leg)

@@ -1,0 +1,181 @@
+"""What one leg of a run shows: its means and extremes, its troughs, and when it came back to where it was."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popmodels.analysis.attractors.members import LOG_MISSING, LOG_RARE, Mask, Members
+from popmodels.compile.jit import call, jit
+from popmodels.ensemble.lanes import Leg
+from popmodels.solve.workspace import Array, compiled
+
+# Rows of a summary, each with a column per species; all but the mean are in the coordinates v of `Members`. The first
+# three describe one leg. The others carry over: the highest point so far, the lowest since the species was last near
+# that, and the depths of its last three troughs.
+MEAN, LOW, HIGH, PEAK, PIT, TROUGHS = range(6)
+# Columns of a repeat: the crossings of a section; how many of them the best repeat took, and how long (0 if it may be
+# chance); and roughly how far the state swings in one lap.
+CROSSINGS, LAPS, PERIOD, SWING = range(4)
+# Columns of a crossing: its time, its distance from the leg's last crossing, and from there on the rates at it.
+_TIME, _GAP, _RATES = range(3)
+
+_STILL = 1e-5  # a smaller swing may be the solver's noise: a thousand times the default tolerance of a step
+_NEAR_PEAK = 3  # a trough is over once the logarithm is back within this of its peak, since peaks vary in height
+_TROUGH = 6  # and it counts if it was this far down: twice that, so that the variation of peaks makes none
+_GENTLE = 0.25  # a correction to the trapezoidal rule beyond this share of the values comes from a stiff slope's noise
+_CHORD_STEPS = 4  # to place a crossing within one step; each gains a digit or more, and shooting mends the rest
+_LEAST_SPAN = 1e-3  # of the widest rate's, so that the noise in a nearly constant rate does not count as a gap
+_CHATTER = 1e-4  # a lap whose rates move the state by less is the solver's noise, as where it sticks to a switch
+_WIDEST_GAP = 0.1  # of the rates' spans: beyond this, shooting has no hope of closing the lap
+_NEARLY_BEST = 3  # the shortest repeat within this factor of the closest is taken, as its multiples do about as well
+_GAP_ERROR = 1e-3  # what cubic interpolation between the solver's steps leaves in a gap
+_TRUSTED_LAPS = 2  # a longer repeat must be seen twice, since chaos comes close by chance
+
+
+def blank(size: int, n: int) -> Array:
+    """The summaries of members that have no past."""
+    summaries = np.zeros((size, TROUGHS + 3, n))
+    summaries[:, PEAK], summaries[:, PIT] = -np.inf, np.inf
+    return summaries
+
+
+def moves(summaries: Array, alive: Mask) -> Mask:
+    """Whether the survivors swing by more than the solver's noise."""
+    return np.any(alive & (summaries[:, HIGH] - summaries[:, LOW] > _STILL), axis=1)
+
+
+@compiled
+def _cubic(path: Array, k: int, column: int, t: float) -> float:
+    """Interpolate a column between rows ``k`` and ``k + 1``."""
+    total = 0.0
+    for a in range(k - 1, k + 3):
+        term = path[a, column]
+        for b in range(k - 1, k + 3):
+            if b != a:
+                term *= (t - path[b, 0]) / (path[a, 0] - path[b, 0])
+        total += term
+    return total
+
+
+@compiled
+def _choose_section(path: Array, points: int, spans: Array) -> tuple[int, float]:
+    """Fill ``spans`` with the range of each rate; return the rate with the widest, and the middle of that range."""
+    widest, level = 0, 0.0
+    for i in range(len(spans)):
+        low, high = math.inf, -math.inf
+        for k in range(points):
+            low, high = min(low, path[k, 1 + i]), max(high, path[k, 1 + i])
+        spans[i] = high - low
+        if spans[i] >= spans[widest]:
+            widest, level = i, (low + high) / 2
+    return widest, level
+
+
+@compiled
+def _find_crossings(path: Array, points: int, spans: Array, widest: int, level: float, crossings: Array) -> int:
+    """Fill ``crossings`` with the places where that rate rises through ``level``, latest first; return their number."""
+    count, column = 0, 1 + widest
+    for k in range(points - 3, 0, -1):
+        if not path[k, column] < level <= path[k + 1, column]:
+            continue
+        t, slope = path[k, 0], (path[k + 1, column] - path[k, column]) / (path[k + 1, 0] - path[k, 0])
+        for _ in range(_CHORD_STEPS):
+            t = min(max(t + (level - _cubic(path, k, column, t)) / slope, path[k, 0]), path[k + 1, 0])
+        gap = 0.0
+        for i in range(len(spans)):
+            crossings[count, _RATES + i] = _cubic(path, k, 1 + i, t)
+            difference = abs(crossings[count, _RATES + i] - crossings[0, _RATES + i])
+            gap = max(gap, difference / (spans[i] + _LEAST_SPAN * spans[widest]))
+        crossings[count, _TIME], crossings[count, _GAP] = t, gap
+        count += 1
+    return count
+
+
+@compiled
+def _find_repeat(path: Array, points: int, spans: Array, crossings: Array, repeat: Array) -> None:
+    """Find the repeat in a path of rates. Rates repeat on a cycle even while some species is dying out on it."""
+    widest, level = _choose_section(path, points, spans)
+    count = _find_crossings(path, points, spans, widest, level, crossings)
+    if count < 2 or spans[widest] * (crossings[0, _TIME] - crossings[count - 1, _TIME]) < _CHATTER * count:
+        return
+    repeat[CROSSINGS] = count
+    closest = _WIDEST_GAP
+    for laps in range(1, count):
+        closest = min(closest, crossings[laps, _GAP])
+    for laps in range(1, count):
+        gap = crossings[laps, _GAP]
+        if gap < min(_NEARLY_BEST * closest + _GAP_ERROR, _WIDEST_GAP):
+            period = crossings[0, _TIME] - crossings[laps, _TIME]
+            seen_twice = 2 * laps < count and crossings[2 * laps, _GAP] < _NEARLY_BEST * gap + 2 * _GAP_ERROR
+            repeat[LAPS], repeat[PERIOD] = laps, period if laps <= _TRUSTED_LAPS or seen_twice else 0.0
+            repeat[SWING] = spans[widest] * period / (2 * math.pi * laps)  # as for a sine wave
+            return
+
+
+@compiled
+def _note_extremes(summary: Array, i: int, v: float) -> None:
+    """Bring the extremes and troughs of variable ``i`` up to date with its next value."""
+    summary[LOW, i], summary[HIGH, i] = min(summary[LOW, i], v), max(summary[HIGH, i], v)
+    summary[PEAK, i], summary[PIT, i] = max(summary[PEAK, i], v), min(summary[PIT, i], v)
+    if v > summary[PEAK, i] - _NEAR_PEAK:
+        if summary[PIT, i] < v - _TROUGH:
+            summary[TROUGHS, i], summary[TROUGHS + 1, i] = summary[TROUGHS + 1, i], summary[TROUGHS + 2, i]
+            summary[TROUGHS + 2, i] = summary[PEAK, i] - summary[PIT, i]
+        summary[PIT, i] = v
+
+
+@compiled
+def _step_mean(h: float, x0: float, f0: float, x1: float, f1: float) -> float:
+    """The mean over a step: the trapezoidal rule, with Hermite's correction from the slopes where they are gentle."""
+    correction = h * (f0 - f1) / 12
+    return (x1 + x0) / 2 + (correction if abs(correction) < _GENTLE * (abs(x1) + abs(x0)) else 0.0)
+
+
+@jit(_nrt=False)
+def _summarise(
+    growth: int,
+    kinds: NDArray[np.bool_],
+    leg: Leg,
+    p: Array,
+    size: Array,
+    summaries: Array,
+    repeats: Array,
+    crossings: Array,
+    work: Array,
+) -> None:
+    """Walk along each path to fill its summary, and replace its states by the rates of v, to seek a repeat in those."""
+    invariant, density = kinds[0], kinds[1]
+    x, rate, last_x, last_f = work[0], work[1], work[2], work[3]
+    for m in range(len(p)):
+        path, summary, points = leg.path[m], summaries[m], leg.points[m]
+        duration = path[points - 1, 0] - path[0, 0]
+        for i in range(len(x)):
+            summary[MEAN, i], summary[LOW, i], summary[HIGH, i] = 0.0, math.inf, -math.inf
+        for k in range(points):
+            for i in range(len(x)):  # `Members.from_solver` and `Members.state`, for one number
+                u = path[k, 1 + i]
+                v = u if invariant[i] else math.log(u) if density[i] else u / size[m, i]
+                x[i] = math.exp(max(v, LOG_RARE) if v > -math.inf else LOG_MISSING) if density[i] else u
+                _note_extremes(summary, i, v)
+            call(growth, x, p[m], rate)
+            for i in range(len(x)):
+                f = rate[i] * x[i] if invariant[i] else rate[i]
+                if k:
+                    h = path[k, 0] - path[k - 1, 0]
+                    summary[MEAN, i] += _step_mean(h, last_x[i], last_f[i], x[i], f) * h / duration
+                last_x[i], last_f[i] = x[i], f
+                missing = density[i] and path[k, 1 + i] == (-math.inf if invariant[i] else 0.0)
+                unit = 1.0 if invariant[i] else x[i] if density[i] else size[m, i]
+                path[k, 1 + i] = 0.0 if missing else rate[i] / unit
+        _find_repeat(path, points, x, crossings, repeats[m])
+
+
+def summarise(members: Members, leg: Leg, past: Array) -> tuple[Array, Array]:
+    """The summaries and repeats of a recorded leg, whose path is used up. ``past`` holds the summaries before it."""
+    system, (size, points, _) = members.system, leg.path.shape
+    summaries, repeats = past.copy(), np.zeros((size, 4))
+    kinds = np.array([system.invariant, system.density])
+    crossings, work = np.empty((points, _RATES + system.n)), np.empty((4, system.n))
+    _summarise(system.growth.address, kinds, leg, members.p, members.size, summaries, repeats, crossings, work)
+    return summaries, repeats

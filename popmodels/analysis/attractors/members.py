@@ -1,0 +1,90 @@
+"""Runs of one model that are followed together, one row each, in coordinates that have no units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popmodels.compile.system import CompiledSystem, compiled_system
+from popmodels.ensemble.lanes import Leg, advance
+from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
+from popmodels.model.model import Model
+from popmodels.solve.driver import STALLED, STATUSES
+from popmodels.solve.trajectory import integrate, step_budget
+from popmodels.solve.workspace import Array
+
+Rows = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+# Rates are read at no lower logarithm than this, about 1e-100: it affects no other species, and its cube is a float.
+LOG_RARE = -230.0
+# The same for a species that is not there, about 1e-150: far below any that is, while its square is still a float.
+LOG_MISSING = -345.0
+STUCK = -1  # the status of a leg outside the lanes whose steps stopped advancing, as they do on a switch
+
+
+@dataclass(frozen=True)
+class Members:
+    """The parameters ``p`` of some runs, and how to convert and continue their states.
+
+    ``x`` is a state, and ``u`` the same in the solvers' coordinates. ``v`` is the logarithm of a density, and a signed
+    variable over its ``size``. Without ``lanes`` only the scalar solver is used, which saves compiling the vector step.
+    """
+
+    model: Model
+    p: Array
+    size: Array
+    stop: NDArray[np.int64]
+    lanes: bool
+
+    def __getitem__(self, rows: Rows | Mask) -> "Members":
+        return Members(self.model, self.p[rows], self.size[rows], self.stop, self.lanes)
+
+    @cached_property
+    def system(self) -> CompiledSystem:
+        return compiled_system(self.model)
+
+    def _with_logarithms(self, logged: Mask) -> Coordinates:
+        return Coordinates(np.where(logged, LOGARITHM, PLAIN), self.size)
+
+    def from_solver(self, u: Array) -> Array:
+        """``v`` from ``u``, in which the invariant densities are logarithms already."""
+        return self._with_logarithms(self.system.density & ~self.system.invariant).encode(u)
+
+    def to_solver(self, v: Array) -> Array:
+        """``u`` from ``v``."""
+        return self._with_logarithms(self.system.density & ~self.system.invariant).decode(v)
+
+    def state(self, v: Array) -> Array:
+        """The state at which to read rates: no density in it is zero."""
+        floored = np.maximum(v, np.where(self.system.density, LOG_RARE, -np.inf))
+        floored[v == -np.inf] = LOG_MISSING
+        return self._with_logarithms(self.system.density).decode(floored)
+
+    def motion(self, v: Array) -> tuple[Array, Array, Array]:
+        """The rate of ``v``, the `state`, and the change in each variable that one unit of ``v`` stands for."""
+        system, x = self.system, self.state(v)
+        unit = np.where(system.density, x, self.size)
+        return np.where(v > -np.inf, system.growth(x, self.p) / np.where(system.invariant, 1, unit), 0), x, unit
+
+    def leg(
+        self, u: Array, duration: Array, rtol: float, steps: int | None, alone: int | None = None, record: int = 0
+    ) -> Leg:
+        """Continue each run from ``u``. The arguments are those of `advance`."""
+        if self.lanes:
+            return advance(self.model, u, self.p, duration, rtol, self.stop, steps=steps, alone=alone, record=record)
+        steps = steps or step_budget(self.system.n)
+        runs = [
+            integrate(self.model, start, end if record else [0, end], p=p, rtol=rtol, max_steps=steps, internal=True)
+            for start, end, p in zip(u, duration, self.p, strict=True)
+        ]
+        points = np.array([len(run.t) for run in runs], np.int64)
+        path = np.empty((len(u), points.max(initial=0), 1 + self.system.n))
+        status = np.array([STATUSES.index(run.status) for run in runs], np.int64)
+        for m, run in enumerate(runs):
+            path[m, : points[m], 0], path[m, : points[m], 1:] = run.t, run.x
+            if status[m] == STALLED and run.steps < steps:
+                status[m] = STUCK
+        last, died = np.reshape([r.u for r in runs], u.shape), np.reshape([r.extinction_time for r in runs], u.shape)
+        return Leg(last, np.array([run.t_end for run in runs]), status, died, path, points)
