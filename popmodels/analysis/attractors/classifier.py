@@ -5,7 +5,7 @@ irregular motion, and sets aside the runs whose regime it knows. `outcomes` take
 tools as an `Ending` for each run.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,7 +40,7 @@ _EXTREME = 1e200  # a rate or size beyond this, or its inverse, sets no scale: p
 _PATH_NUMBERS = 1 << 20  # recorded at a time: 8 MB
 _LEAST_BATCH = 8  # members recorded at a time, however long the leg, so that the lanes are not mostly idle
 # Verdicts.
-MOST_LAPS = 64  # in one period: six doublings, beyond which a cascade's windows are too narrow to matter
+_MOST_LAPS = 64  # in one period: six doublings, beyond which a cascade's windows are too narrow to matter
 _AMPLITUDES = (1e-4, 1)  # shooting scales with the swing: not below its own noise, nor above a relative change of 1
 _SUNK = 10  # a fall in a logarithm since the start, 20,000-fold, after which a species at rest is suspect
 _SINKING = 0.01  # if it also fell by this in the last leg, which is ten times what rest allows
@@ -48,6 +48,16 @@ _ZERO_STATE = 1e-9  # of a signed variable's size: less is the error of Newton's
 _ZERO_MEAN = 1e-3  # of a signed variable's swing: less is the error of the quadrature, and is given as 0
 _PARTINGS = 2  # successive legs in which a twin must part, since one passage by a saddle can part it too
 _PLANE = 2  # no motion of so few variables is irregular, by Poincaré and Bendixson's theorem
+
+
+class Options(NamedTuple):
+    """How a `Classifier` works. The defaults are those of `outcomes`."""
+
+    lanes: bool = True  # as in `Members`
+    noise: float = 1e-5  # a smaller relative swing may be the solver's: a thousand times the default tolerance
+    seek_cycles: bool = True  # if not, repeats are still noted, but not confirmed by shooting
+    seek_irregular: bool = True
+    horizon: float = np.inf  # a run is given up as unresolved after a recorded leg that began later than this
 
 
 def layout(n: int) -> dict[str, tuple[Any, ...]]:
@@ -65,7 +75,7 @@ def unresolved(size: int, n: int) -> Columns:
 
 def classify(model: Model, rtol: float, max_steps: int, x: Array, p: Array, stop: NDArray[np.int64]) -> Columns:
     """The outcome of each row of ``x`` and ``p``."""
-    classifier = Classifier(model, rtol, x, p, stop)
+    classifier = Classifier(model, rtol, x, p, stop, Options())
     classifier.finish(max_steps)
     return classifier.results
 
@@ -95,11 +105,11 @@ class Classifier:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, model: Model, rtol: float, x: Array, p: Array, stop: NDArray[np.int64], lanes: bool = True
+        self, model: Model, rtol: float, x: Array, p: Array, stop: NDArray[np.int64], options: Options
     ) -> None:
         system, (size, n) = compiled_system(model), x.shape
-        self.system, self.rtol, self.spent = system, rtol, 0
-        self.members = Members(model, p, np.where(system.density, 1, abs(x).clip(1 / _EXTREME)), stop, lanes)
+        self.system, self.rtol, self.options, self.spent = system, rtol, options, 0
+        self.members = Members(model, p, np.where(system.density, 1, abs(x).clip(1 / _EXTREME)), stop, options.lanes)
         self.u, self.open = system.coordinates.encode(x), system.inside(x, p)
         self.leg_start, self.origin = self.u.copy(), self.members.from_solver(self.u)
         speed = np.where(x == 0, 0, abs(self.members.motion(self.origin)[0])).max(1)
@@ -117,7 +127,7 @@ class Classifier:
             self.next_leg(max_steps - self.spent)
 
     @np.errstate(all="ignore")
-    def next_leg(self, most_steps: int, seek_irregular: bool = True) -> None:
+    def next_leg(self, most_steps: int) -> None:
         """Take the open runs as far again as they have come, and close those whose regime that shows."""
         rows, steps = np.flatnonzero(self.open), min(max(_FIRST_LEG, self.spent), most_steps)
         self.spent += steps
@@ -128,7 +138,7 @@ class Classifier:
             leg = self._move(part, steps, record=steps + 1 if recorded else 0)
             self._try_equilibrium(part[self.open[part]])
             if recorded and (going := self.open[part]).any():
-                self._try_motion(part[going], leg if going.all() else _rows_of(leg, going), steps, seek_irregular)
+                self._try_motion(part[going], leg if going.all() else _rows_of(leg, going), steps)
             stuck = part[self.open[part] & ((leg.t == 0) | (leg.status == STUCK))]
             self.open[stuck], self.stuck[stuck] = False, True
 
@@ -136,6 +146,10 @@ class Classifier:
         """Withdraw every verdict, so that the runs go on from where they stand."""
         self.open[:], self.poised[:] = True, False
         self.results["regime"][:], self.results["period"][:], self.results["neutral"][:] = UNRESOLVED, np.nan, False
+
+    def repeating(self, rows: Rows | slice) -> Mask:
+        """Whether the last leg of each of these runs showed a near repeat that is worth trying as a cycle."""
+        return (self.repeats[rows, PERIOD] > 0) & (self.repeats[rows, LAPS] <= _MOST_LAPS)
 
     def _move(self, rows: Rows, steps: int, record: int) -> Leg:
         """Take one leg, and close the runs that end on it."""
@@ -176,14 +190,16 @@ class Classifier:
         self.limit[rows] = limit.v
         self._close(rows[sure], EQUILIBRIUM, members.state(limit.v)[sure], alive[sure], neutral[sure])
 
-    def _try_motion(self, rows: Rows, leg: Leg, steps: int, seek_irregular: bool) -> None:
+    def _try_motion(self, rows: Rows, leg: Leg, steps: int) -> None:
         """Summarise a recorded leg, and try for the regimes that do not come to rest."""
         laps_before = self.repeats[rows, LAPS]
         self.before[rows] = before = self.now[rows]
-        self.now[rows], self.repeats[rows] = summarise(self.members[rows], leg, before)
-        self._try_cycle(rows[(self.repeats[rows, PERIOD] > 0) & (self.repeats[rows, LAPS] <= MOST_LAPS)], steps)
-        if seek_irregular and self.system.n > _PLANE and (going := self.open[rows]).any():
+        self.now[rows], self.repeats[rows] = summarise(self.members[rows], leg, before, self.options.noise)
+        if self.options.seek_cycles:
+            self._try_cycle(rows[self.repeating(rows)], steps)
+        if self.options.seek_irregular and self.system.n > _PLANE and (going := self.open[rows]).any():
             self._try_irregular(rows[going], laps_before[going], leg.t[going], steps)
+        self.open[rows[self.results["t_end"][rows] - leg.t > self.options.horizon]] = False
 
     def _try_cycle(self, rows: Rows, steps: int) -> None:
         if not len(rows):
@@ -198,10 +214,10 @@ class Classifier:
 
         # Go round once for the means, and to see that the cycle is not a point.
         leg = members.leg(members.to_solver(limit.v), period, self.rtol, None, record=steps + 1)
-        lap = summarise(members, leg, self.now[rows])[0]
+        lap = summarise(members, leg, self.now[rows], self.options.noise)[0]
         swing = lap[:, HIGH] - lap[:, LOW]
         balanced = ~self.system.density & (abs(lap[:, MEAN]) < _ZERO_MEAN * members.size * swing)
-        real = moves(lap, alive)
+        real = moves(lap, alive, self.options.noise)
         self.limit[rows], self.lap[rows], self.results["period"][rows[real]] = limit.v, lap, period[real]
         self._close(rows[real], CYCLE, np.where(balanced, 0, lap[:, MEAN])[real], alive[real], limit.neutral[real])
 
@@ -222,7 +238,7 @@ class Classifier:
             self.partings[rows] = np.where(parted, self.partings[rows] + 1, 0)
             found |= self.partings[rows] >= _PARTINGS
 
-        found &= moves(now, ~gone) & ((~gone).sum(1) > _PLANE)
+        found &= moves(now, ~gone, self.options.noise) & ((~gone).sum(1) > _PLANE)
         self._close(rows[found], IRREGULAR, now[found, MEAN], ~gone[found])
 
     def _twin_parts(self, rows: Rows, duration: Array, gone: Mask, steps: int) -> Mask:

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from popmodels.analysis.attractors.classifier import CYCLE, EQUILIBRIUM, MOST_LAPS, REGIMES, Classifier
+from popmodels.analysis.attractors.classifier import CYCLE, EQUILIBRIUM, REGIMES, Classifier, Options
 from popmodels.analysis.attractors.leg_summary import HIGH, LAPS, LOW, PEAK, PERIOD, moves
 from popmodels.analysis.attractors.members import Mask
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model, parameter_vector
 from popmodels.solve.workspace import Array
 
+_NOISE = 1000  # times the tolerance of a step: what errors may add up to in a leg
+_CHEAP_SHOOTING = 16  # variables; shooting takes a lap for each, which beyond this costs more than the whole run
 _FALLING = 1e-4  # a fall in the logarithm of a species' peaks, from leg to leg, that the sampling of peaks cannot make
 _ONE_WAY = 1 - 1e-6  # a variable whose net change is this share of its range has not turned back, but for rounding
 
@@ -65,23 +68,28 @@ class Ending:
         return self.regime in ("left-domain", "blow-up")
 
 
-def endings(model: Model, starts: Array, rtol: float, max_steps: int) -> list[Ending]:
-    """Where each row of ``starts`` leads."""
-    classifier = _classifier(model, starts, rtol)
+def endings(model: Model, starts: Array, rtol: float, max_steps: int, horizon: float = np.inf) -> list[Ending]:
+    """Where each row of ``starts`` leads. A run is unresolved once a whole leg beyond ``horizon`` has not told.
+
+    The cycles of a large model are left unresolved too, with the period of their near repeat.
+    """
+    classifier = _classifier(model, starts, rtol, seek_cycles=starts.shape[1] <= _CHEAP_SHOOTING, horizon=horizon)
     classifier.finish(max_steps)
     return _read(classifier)
 
 
-def endings_leg_by_leg(model: Model, start: Array, rtol: float, max_steps: int, longest: int) -> Iterator[Ending]:
+def endings_leg_by_leg(
+    model: Model, start: Array, rtol: float, max_steps: int, longest: int, seek_cycles: bool
+) -> Iterator[Ending]:
     """The verdict after each leg, of up to ``longest`` steps, for a caller that may want the run to go on regardless.
 
     None is irregular, since that may yet prove a transient. It is an error if the run cannot go on.
     """
-    classifier = _classifier(model, start[None], rtol)
+    classifier = _classifier(model, start[None], rtol, seek_cycles=seek_cycles, seek_irregular=False)
     if not classifier.open[0]:
         raise no_long_term("left-domain", 0)
     while classifier.spent < max_steps:
-        classifier.next_leg(longest, seek_irregular=False)
+        classifier.next_leg(longest)
         (ending,) = _read(classifier)
         if ending.cut_short or ending.stuck:
             raise no_long_term("stalled" if ending.stuck else ending.regime, ending.t)
@@ -97,9 +105,11 @@ def no_long_term(status: str, t: float) -> ModelError:
     return ModelError(f"The orbit {how} at t = {t:.6g}, so it has no long-term behaviour to measure.")
 
 
-def _classifier(model: Model, starts: Array, rtol: float) -> Classifier:
+def _classifier(model: Model, starts: Array, rtol: float, **options: Any) -> Classifier:
     p = np.tile(parameter_vector(model), (len(starts), 1))
-    return Classifier(model, rtol, starts, p, np.zeros(1, np.int64), lanes=False)
+    return Classifier(
+        model, rtol, starts, p, np.zeros(1, np.int64), Options(lanes=False, noise=_NOISE * rtol, **options)
+    )
 
 
 @np.errstate(all="ignore")
@@ -108,11 +118,10 @@ def _read(classifier: Classifier) -> list[Ending]:
     now, before, repeats, survives = classifier.now, classifier.before, classifier.repeats, results["survives"]
     at_rest, on_cycle = results["regime"] == EQUILIBRIUM, results["regime"] == CYCLE
     point = np.where((at_rest | on_cycle)[:, None], members.to_solver(classifier.limit), classifier.u)
-    repeating = (repeats[:, PERIOD] > 0) & (repeats[:, LAPS] <= MOST_LAPS)
-    period = np.where(on_cycle | ~repeating, results["period"], repeats[:, PERIOD])
+    period = np.where(on_cycle | ~classifier.repeating(slice(None)), results["period"], repeats[:, PERIOD])
 
     summary = np.where(on_cycle[:, None, None], classifier.lap, now)
-    moving = moves(summary, survives) & ~at_rest & ~classifier.poised
+    moving = moves(summary, survives, classifier.options.noise) & ~at_rest & ~classifier.poised
     low, high = (np.where(moving[:, None], decode(members.to_solver(summary[:, k])), results["x"]) for k in (LOW, HIGH))
     highest = np.exp(np.maximum(now[:, PEAK], classifier.origin))
     peak = np.where(classifier.system.density, highest, members.size)

@@ -19,6 +19,7 @@ from popmodels.solve.trajectory import integrate
 
 # Runs. Sizes are shares of each variable's largest value at an equilibrium.
 _RTOL, _MAX_STEPS = 1e-8, 20_000  # enough to tell regimes apart, chaos included; cycles are refined afterwards
+_WATCH = 100  # times the equilibria's slowest time scale; an orbit that is near after so long counts as bounded
 _SHRINKINGS = 0.8 ** np.arange(200)  # of a start outside the domain: in small steps, and down to 1e-19
 _ORDINARY = 0.137  # a size at which to try the field, chosen to be no likely pole or threshold
 _FAR = 30  # a start this many times larger lies well outside the attractors of ordinary models
@@ -67,6 +68,8 @@ class Boundary:
         self.states = np.array([list(e.state.values()) for e in found]).reshape(-1, len(self.names))
         largest = np.abs(self.states).max(axis=0, initial=0)
         self.scale = np.where(largest > 0, largest, self.newton.typical)
+        paces = np.abs([rate.real for e in found for rate in e.eigenvalues])
+        self.watch = _WATCH / min(paces[(paces > 0) & (paces < np.inf)], default=1.0)
         self.regimes: list[Residents] = []
         self.doubts: list[str] = []
         self._record_equilibria(found)
@@ -122,13 +125,13 @@ class Boundary:
         invasion = {names[i]: float(rates[i]) for i in np.flatnonzero(missing)}
         self.regimes.append(Residents(residents, kind, dict(zip(names, x.tolist(), strict=True)), invasion, attracts))
 
-    def _endings(self, starts: np.ndarray) -> list[Ending]:
+    def _endings(self, starts: np.ndarray, horizon: float = np.inf) -> list[Ending]:
         """Where the starts lead, each shrunk into the domain if need be."""
         starts = starts.copy()
         for k in np.flatnonzero(~self.system.inside(starts, self.p)):
             shrunk = starts[k] * _SHRINKINGS[:, None]
             starts[k] = shrunk[np.argmax(self.newton.inside(shrunk))]
-        return endings(self.model, starts, _RTOL, _MAX_STEPS)
+        return endings(self.model, starts, _RTOL, _MAX_STEPS, horizon)
 
     def _escapes(self, faces: np.ndarray) -> list[str]:
         """For each face, why its orbits may not stay in the domain and come back from far away; empty if they do."""
@@ -159,7 +162,8 @@ class Boundary:
             if not pending:
                 break
             tried, pending = pending, {}
-            for (k, start), ending in zip(tried.items(), self._endings(np.array([*tried.values()])), strict=True):
+            found = self._endings(np.array([*tried.values()]), self.watch)
+            for (k, start), ending in zip(tried.items(), found, strict=True):
                 reach = np.maximum(abs(ending.low), abs(ending.high))
                 escaped = ending.cut_short or not (reach < _ESCAPED).all()
                 lost[k] = ending if escaped or not (reach <= _COME_BACK * start).all() else None

@@ -20,13 +20,12 @@ CROSSINGS, LAPS, PERIOD, SWING = range(4)
 # Columns of a crossing: its time, its distance from the leg's last crossing, and from there on the rates at it.
 _TIME, _GAP, _RATES = range(3)
 
-_STILL = 1e-5  # a smaller swing may be the solver's noise: a thousand times the default tolerance of a step
 _NEAR_PEAK = 3  # a trough is over once the logarithm is back within this of its peak, since peaks vary in height
 _TROUGH = 6  # and it counts if it was this far down: twice that, so that the variation of peaks makes none
 _GENTLE = 0.25  # a correction to the trapezoidal rule beyond this share of the values comes from a stiff slope's noise
 _CHORD_STEPS = 4  # to place a crossing within one step; each gains a digit or more, and shooting mends the rest
 _LEAST_SPAN = 1e-3  # of the widest rate's, so that the noise in a nearly constant rate does not count as a gap
-_CHATTER = 1e-4  # a lap whose rates move the state by less is the solver's noise, as where it sticks to a switch
+_CHATTER = 10  # a lap whose rates move the state by less than so many times the noise is chatter, as on a switch
 _WIDEST_GAP = 0.1  # of the rates' spans: beyond this, shooting has no hope of closing the lap
 _NEARLY_BEST = 3  # the shortest repeat within this factor of the closest is taken, as its multiples do about as well
 _GAP_ERROR = 1e-3  # what cubic interpolation between the solver's steps leaves in a gap
@@ -40,9 +39,9 @@ def blank(size: int, n: int) -> Array:
     return summaries
 
 
-def moves(summaries: Array, alive: Mask) -> Mask:
+def moves(summaries: Array, alive: Mask, noise: float) -> Mask:
     """Whether the survivors swing by more than the solver's noise."""
-    return np.any(alive & (summaries[:, HIGH] - summaries[:, LOW] > _STILL), axis=1)
+    return np.any(alive & (summaries[:, HIGH] - summaries[:, LOW] > noise), axis=1)
 
 
 @compiled
@@ -93,11 +92,11 @@ def _find_crossings(path: Array, points: int, spans: Array, widest: int, level: 
 
 
 @compiled
-def _find_repeat(path: Array, points: int, spans: Array, crossings: Array, repeat: Array) -> None:
+def _find_repeat(path: Array, points: int, spans: Array, crossings: Array, noise: float, repeat: Array) -> None:
     """Find the repeat in a path of rates. Rates repeat on a cycle even while some species is dying out on it."""
     widest, level = _choose_section(path, points, spans)
     count = _find_crossings(path, points, spans, widest, level, crossings)
-    if count < 2 or spans[widest] * (crossings[0, _TIME] - crossings[count - 1, _TIME]) < _CHATTER * count:
+    if count < 2 or spans[widest] * (crossings[0, _TIME] - crossings[count - 1, _TIME]) < _CHATTER * noise * count:
         return
     repeat[CROSSINGS] = count
     closest = _WIDEST_GAP
@@ -139,6 +138,7 @@ def _summarise(
     leg: Leg,
     p: Array,
     size: Array,
+    noise: float,
     summaries: Array,
     repeats: Array,
     crossings: Array,
@@ -168,14 +168,14 @@ def _summarise(
                 missing = density[i] and path[k, 1 + i] == (-math.inf if invariant[i] else 0.0)
                 unit = 1.0 if invariant[i] else x[i] if density[i] else size[m, i]
                 path[k, 1 + i] = 0.0 if missing else rate[i] / unit
-        _find_repeat(path, points, x, crossings, repeats[m])
+        _find_repeat(path, points, x, crossings, noise, repeats[m])
 
 
-def summarise(members: Members, leg: Leg, past: Array) -> tuple[Array, Array]:
+def summarise(members: Members, leg: Leg, past: Array, noise: float) -> tuple[Array, Array]:
     """The summaries and repeats of a recorded leg, whose path is used up. ``past`` holds the summaries before it."""
     system, (size, points, _) = members.system, leg.path.shape
     summaries, repeats = past.copy(), np.zeros((size, 4))
     kinds = np.array([system.invariant, system.density])
     crossings, work = np.empty((points, _RATES + system.n)), np.empty((4, system.n))
-    _summarise(system.growth.address, kinds, leg, members.p, members.size, summaries, repeats, crossings, work)
+    _summarise(system.growth.address, kinds, leg, members.p, members.size, noise, summaries, repeats, crossings, work)
     return summaries, repeats

@@ -112,8 +112,9 @@ def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
     """
     start = start_vector(require_model(model), initial)
     cost = max(1, len(start) / _SMALL_MODEL)
-    poised = 0
-    for ending in endings_leg_by_leg(model, start, RTOL, int(_MAX_STEPS / cost), int(_LONGEST_LEG / cost)):
+    steps, longest, poised = int(_MAX_STEPS / cost), int(_LONGEST_LEG / cost), 0
+    # A cycle that is too large to refine is not worth confirming. One with few species present is found by patience.
+    for ending in endings_leg_by_leg(model, start, RTOL, steps, longest, seek_cycles=len(start) <= MOST_VARIABLES):
         poised = poised + 1 if ending.poised else 0
         patient = ending.steps > _PATIENCE / cost
         if ending.regime == "equilibrium" or poised == _POISED_LEGS:
