@@ -1,6 +1,7 @@
 """What the notebook behind ``popmodels analyze`` needs beside the tools: checks, starts, time spans and its parts."""
 
 import os
+import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -69,6 +70,7 @@ class Report(Gallery):
             options = checked_options(EXAMPLE if file is None else load(file), vary, changes)
         namespace.update(options)
         self._name, self._changes = Path(file).name if file else "", options["changes"]
+        self._module = namespace.get("__name__", "<string>")  # as the warnings module names it
         self._findings: dict[str, list[str]] = {}
         self._reasons: dict[str, str] = {}
         super().__init__()
@@ -79,7 +81,8 @@ class Report(Gallery):
         self._reasons.pop(name, None)
         self._findings[name] = []
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The run stalled")  # the findings say so
+            # `simulate` warns its caller, the notebook, of a stalled run. The findings say that already.
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module=re.escape(self._module) + "$")
             try:
                 yield self._findings[name]
             except ModelError as error:

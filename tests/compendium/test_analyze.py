@@ -1,6 +1,7 @@
 """The notebook behind ``popmodels analyze``, on models of many kinds. test_edition.py looks at its page."""
 
 import json
+import warnings
 
 import IPython.display
 import matplotlib.pyplot as plt
@@ -108,6 +109,14 @@ def test_the_notebook_checks_its_parameters(given, expected):
 def test_plain_papermill_refuses_a_misspelt_name(tmp_path):
     done = finish(start("papermill", NOTEBOOK, "out.ipynb", "-p", "modelfile", "mine.toml", cwd=tmp_path))
     assert done.returncode != 0 and "Did you mean 'model_file'?" in done.stderr
+
+
+def test_a_part_keeps_quiet_about_a_stalled_run_but_not_about_the_package_itself(recwarn):
+    analysis = report.Report({"__name__": __name__, "model_file": None, "vary": None, "changes": {}})
+    with analysis.part("One run"):
+        assert pm.simulate(report.EXAMPLE, 1000, max_steps=10).attrs["status"] == "stalled"
+        warnings.warn_explicit("slow", RuntimeWarning, "lanes.py", 1, module="popmodels.ensemble.lanes")
+    assert [str(warning.message) for warning in recwarn] == ["slow"]
 
 
 def test_a_file_name_stays_text():

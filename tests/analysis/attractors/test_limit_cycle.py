@@ -135,6 +135,12 @@ def test_the_start_chooses_between_nested_cycles():
     assert radii == pytest.approx([1, 1, 3, 3], rel=1e-7)
 
 
+def test_a_cycle_that_is_a_millionth_of_its_densities():
+    x, y = "(x - 1e6)", "(y - 1e6)"
+    model = pm.Model({"x": f"{x}*(1 - {x}^2 - {y}^2) - {y}", "y": f"{y}*(1 - {x}^2 - {y}^2) + {x}"})
+    assert pm.limit_cycle(model, [1e6 + 0.5, 1e6]).period == pytest.approx(2 * np.pi, rel=1e-7)
+
+
 def test_a_neutral_family_is_said_to_be_one():
     cycle = pm.limit_cycle(pm.Model({"x": "x*(1 - y)", "y": "y*(x - 1)"}, {}), [2, 1])
     assert cycle.maximum["x"] == pytest.approx(2, rel=1e-7)  # it is the orbit through the start
@@ -158,6 +164,7 @@ def test_a_kink_is_followed_and_a_jump_is_refused():
         (PREDATOR_PREY.with_parameters(k=2.999), None, "settles to an equilibrium"),
         (PREDATOR_PREY, {"p": 0}, "equilibrium, n = 4, p = 0"),
         (PREDATOR_PREY, [1, 1.5], "equilibrium"),
+        (pm.Model({"x": "1 - 2*heav(x - 1)"}), [0.2], "stalls at t = 0.8"),
         (FOOD_CHAIN, None, "chaotic"),
         (MAY_LEONARD.with_parameters(b=1.3), None, "loop of saddles"),
         (pm.Model({"x": "x^2"}, {}), [1], "blows up at t = 1"),

@@ -198,6 +198,11 @@ def test_chatter_at_a_switch_is_no_cycle():
     assert pm.outcomes(pm.Model({"x": "x*where(x < 1, 1, -1)"}), {"x": 0.5}).regime == "unresolved"
 
 
+def test_a_run_may_converge_to_an_edge_that_the_domain_excludes():
+    result = pm.outcomes(pm.Model({"x": "x*(1 - x)"}, domain="x < 1"), {"x": [0.1, 0.5, 1]})
+    assert words(result.regime) == ["equilibrium", "equilibrium", "left-domain"]
+
+
 def test_ends_that_are_no_attractor():
     model = pm.Model({"x": "x*(x - 1)", "y": "c"}, {"c": 0}, initial={"y": 0}, domain=["x > 1e-12"])
     assert words(pm.outcomes(model, {"x": [0, 0.5, 2]}).regime) == ["left-domain", "left-domain", "blow-up"]
