@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.optimize import brentq
-from test_sweep import ZIP
 
 import popmodels as pm
 from popmodels.papers import echeverri2017
@@ -22,6 +21,15 @@ CHAIN = {
     "y": "y*(5*x/(1 + b*x) - 0.1*z/(1 + 2*y) - 0.4)",
     "z": "z*(0.1*y/(1 + 2*y) - 0.01)",
 }
+ZIP = pm.Model(
+    {
+        "S": "10*S*(1 - 3/pi*asec(1 + S/K)) - x1*asec(1 + S) - x2*2/(a + 1)*asec(1 + S/a)",
+        "x1": "x1*(asec(1 + S) - asec(1.6))",
+        "x2": "x2*2/(a + 1)*(asec(1 + S/a) - asec(1 + 0.6/a))",
+    },
+    {"a": 0.872915846558, "K": 2.2},
+    initial={"S": 0.7, "x1": 1, "x2": 1},
+)
 BASINS = {"N1": np.linspace(0, 2, 40), "N2": np.linspace(0, 2, 30)}
 
 
