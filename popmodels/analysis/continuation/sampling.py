@@ -12,7 +12,7 @@ from popmodels.model.errors import ModelError
 from popmodels.model.model import Model
 
 SCATTERED = 32  # starts on each face, for branches between the samples: a balance of misses against time
-MOST_SAMPLES = 10_000  # of a parameter: each is a whole search for equilibria, so more is surely a slip
+LARGEST_GRID = 10_000  # of a parameter: each is a whole search for equilibria, so more is surely a slip
 OFFSET = 0.0618034  # of the spacing: a tenth of the golden ratio, which puts no sample on a simple fraction
 ALL_FACES = 8  # species, up to which all faces are searched; their number doubles with each
 
@@ -28,8 +28,8 @@ class Seeds(NamedTuple):
 
 def spaced(span: tuple[float, float], count: int) -> list[float]:
     """Both ends of a range and values between, which avoid the round numbers at which models tend to degenerate."""
-    if not isinstance(count, int | np.integer) or not 2 <= count <= MOST_SAMPLES:
-        raise ModelError(f"samples must be a whole number from 2 to {MOST_SAMPLES}, not {count!r}.")
+    if not isinstance(count, int | np.integer) or not 2 <= count <= LARGEST_GRID:
+        raise ModelError(f"samples must be a whole number from 2 to {LARGEST_GRID}, not {count!r}.")
     (lo, hi), shares = span, (np.arange(1, count - 1) - OFFSET) / (count - 1)
     return [lo, *(lo * (hi / lo) ** shares if lo * hi > 0 else lo + (hi - lo) * shares).tolist(), hi]
 

@@ -17,7 +17,7 @@ FLAT = 20  # amplitudes: an orbit no wider is an equilibrium (a sine wave spans 
 RUNAWAY_LOG, RUNAWAY = 30, 1e12
 
 # A species that fades out.
-FADED = 7  # e-foldings below its peak, about 1000 times: its effect is then proportional to its density
+BELOW_PEAK = 7  # e-foldings below its peak, about 1000 times: its effect is then proportional to its density
 REMAINING = 1e-5  # the relative change in the parameter that is still to come; extrapolation leaves about its square
 PERIOD_SLACK = 10  # times more is allowed in the period, which only has to identify the orbit
 
@@ -76,7 +76,7 @@ def runs_away(first: Orbit, new: Orbit) -> bool:
 
 def fade_out(old: Orbit, new: Orbit, peak: np.ndarray, scale: float) -> tuple[End, Orbit, float] | None:
     """If a species has all but gone from its ``peak``: the bifurcation ahead, with guesses as in `collapse`."""
-    for i in np.flatnonzero(new.chart.logged & (new.top < old.top) & (new.top < peak - FADED)):
+    for i in np.flatnonzero(new.chart.logged & (new.top < old.top) & (new.top < peak - BELOW_PEAK)):
         # The parameter and the period are linear in its density, so that so many times the last change is to come.
         to_come = 1 / np.expm1(old.top[i] - new.top[i])
         change = max(abs(new.value - old.value) / scale, abs(new.period / old.period - 1) / PERIOD_SLACK)

@@ -39,7 +39,7 @@ SLIVER = 1e-4  # of an orbit: a last interval this narrow would be singular, so 
 NEWTON_STEPS = 8  # quadratic convergence needs fewer; a shorter step along the branch is cheaper than more
 CONVERGED = 1e-6  # the error after such an update is near its square
 DIVERGED = 5  # updates above 1 are damped, but from here the guess is too poor to pursue
-NUDGE = 1e-7  # of the parameter, for a forward difference: near the square root of rounding
+FORWARD_STEP = 1e-7  # of the parameter, for a forward difference: near the square root of rounding
 SMALL_PARAMETER = 1e-3  # of its span, the size that a parameter is given as it passes through zero
 
 # Whether a density can cross zero is found by sampling.
@@ -111,7 +111,7 @@ class Chart:
         """The rates at ``u``, their Jacobians and, if asked to ``respond``, their derivatives in the parameter."""
         dp = 0.0
         if respond and self.index >= 0:  # only Newton's speed depends on it; the nudge stays inside the range
-            dp = math.copysign(NUDGE * max(abs(value), SMALL_PARAMETER * self.span), self.p[self.index] - value)
+            dp = math.copysign(FORWARD_STEP * max(abs(value), SMALL_PARAMETER * self.span), self.p[self.index] - value)
         kernels = self.system.growth.address, self.system.jacobian.address, self.parameters(value), self.index, dp
         flat = u.reshape(-1, u.shape[-1])
         f, f_u, f_p = core.rates(*kernels, self.present, self.logged, self.unit, self.system.invariant, flat)
