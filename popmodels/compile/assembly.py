@@ -6,7 +6,6 @@ than tenths of a second, and needs no place in the disk cache. The mathematical 
 
 import ast
 import functools
-import hashlib
 import math
 from typing import Any
 
@@ -14,6 +13,8 @@ from llvmlite import ir
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+
+from popmodels.compile.jit import fingerprint
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(64)
 _OPERATORS = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
@@ -82,7 +83,7 @@ class _Assembler:
 def _library(source: str) -> Any:
     context = cpu_target.target_context
     context.refresh()
-    name = f"kernel_{hashlib.sha256(source.encode()).hexdigest()[:32]}"  # the linker tells functions apart by name
+    name = f"kernel_{fingerprint(source)}"  # the linker tells functions apart by name
     library = context.codegen().create_library(name)
     module = library.create_ir_module(name)
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_DOUBLE.as_pointer()] * 3), name)

@@ -1,8 +1,11 @@
-"""Compilation with numba, behind a disk cache that any number of processes may share.
+"""Compilation with numba, behind a disk cache that any number of one user's processes may share.
 
 numba's own cache keeps an index that two writers can corrupt, cannot hold generated code, and misses a change in a
 function that lives in another file. Here each compiled function is one file, named by a hash of all that went into it
 and moved into place whole.
+
+The files hold pickles and machine code, and whoever can write one can run any code as the user who loads it. The
+checksum in each finds damage, not forgery. So the cache's folder must be private to one user.
 """
 
 import contextlib
@@ -33,17 +36,22 @@ from numba.extending import intrinsic, lower_builtin
 from popmodels.formats.disk import replacing
 
 _POINTER = types.CPointer(types.float64)
+_NAME_DIGITS = 32  # of a hash in a name: 128 bits do not collide, and paths stay short enough for Windows
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def cache_directory() -> Path:
-    """Where compiled code is kept: ``POPMODELS_CACHE``, else ``NUMBA_CACHE_DIR``, else the user's cache folder."""
+    """Where compiled code is kept: ``POPMODELS_CACHE``, else ``NUMBA_CACHE_DIR``, else the user's cache folder.
+
+    It must be private, since its files are run as code. It is created with mode 0700; one that exists is left as it is.
+    """
     chosen = os.environ.get("POPMODELS_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
     return Path(chosen or platformdirs.user_cache_dir("popmodels", appauthor=False))
 
 
 def _ingredients(item: Any, seen: set[int]) -> Iterator[str]:
     """Describe everything that numba would compile into ``item``: its code, its callees and their constants."""
-    if hasattr(item, "py_func"):
+    if hasattr(item, "targetoptions"):
         yield from _ingredients(item.targetoptions, seen)
     item = getattr(item, "py_func", None) or getattr(item, "_defn", item)  # a jitted function, or an intrinsic
     if isinstance(item, FunctionType):
@@ -71,8 +79,9 @@ def _ingredients(item: Any, seen: set[int]) -> Iterator[str]:
         yield repr(item).partition(" at 0x")[0]
 
 
-def _fingerprint(*items: Any) -> str:
-    return hashlib.sha256("\0".join(_ingredients(items, set())).encode()).hexdigest()[:32]
+def fingerprint(*items: Any) -> str:
+    """A hash of all that would be compiled into the items, to name them by."""
+    return hashlib.sha256("\0".join(_ingredients(items, set())).encode()).hexdigest()[:_NAME_DIGITS]
 
 
 class _DiskCache(NullCache):
@@ -83,7 +92,7 @@ class _DiskCache(NullCache):
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         platform = (sys.version, numba.__version__, np.__version__, codegen.magic_tuple(), numba.config.BOUNDSCHECK)
-        key = _fingerprint(self.function, self.options, str(signature), platform)
+        key = fingerprint(self.function, self.options, str(signature), platform)
         return cache_directory() / f"{self.function.__name__}-{key}.bin"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -92,7 +101,7 @@ class _DiskCache(NullCache):
             stored = self._path(signature, context.codegen()).read_bytes()
         except OSError:
             return None
-        checksum, payload = stored[:32], stored[32:]
+        checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if hashlib.sha256(payload).digest() != checksum:
             return None
         return CompileResult._rebuild(context, *pickle.loads(payload))
@@ -102,7 +111,7 @@ class _DiskCache(NullCache):
             return
         path, payload = self._path(signature, result.codegen), dumps(result._reduce())
         with contextlib.suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             with replacing(path) as stream:
                 stream.write(hashlib.sha256(payload).digest() + payload)
 
@@ -135,6 +144,7 @@ def inner(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     if function is None:
         return functools.partial(inner, **options)
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    vars(function)["targetoptions"] = options  # where numba's own functions have them, for `fingerprint`
 
     @functools.cache
     def build(arguments: tuple[Any, ...]) -> Any:
@@ -165,7 +175,7 @@ _compiled: dict[str, Any] = {}  # never emptied: addresses must stay valid
 
 def compile_source(source: str, namespace: Mapping[str, Any], **options: Any) -> int:
     """Compile generated text that defines ``kernel(x, p, out)`` on three pointers, and return its address."""
-    key = _fingerprint(source, dict(namespace), options)
+    key = fingerprint(source, dict(namespace), options)
     if key not in _compiled:
         scope = {**namespace, "__name__": __name__}
         exec(source, scope)  # printed by this package from checked expressions; it holds no text of the user's

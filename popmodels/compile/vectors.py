@@ -20,6 +20,16 @@ from numba.core.registry import cpu_target
 from numpy.polynomial import Chebyshev, Polynomial
 
 LANES = 16  # several registers' worth, so that the processor always has independent work
+
+# The elementary functions reduce their argument to a short range. Each is given here as its ends, and the number of
+# terms with which a polynomial is right to rounding there.
+_EXP_SERIES = (-0.35, 0.35, 10)  # just over log(2)/2 each way
+_LOG_SERIES = (0, 0.03, 8)  # the square of (m - 1)/(m + 1), for a mantissa m up to sqrt(2)
+_ATAN_SERIES = (0, 0.172, 12)  # the square of tan(pi/8)
+_EXP_LOWEST, _EXP_HIGHEST = -709.1, 710.0  # at these arguments the power of two becomes zero and infinity
+_LEAST_NORMAL = 2.3e-308  # below this a float's bits do not hold its exponent, and its logarithm is taken as -inf
+_TANH_FLAT = 40.0  # from this value of 2x on, tanh(x) rounds to 1
+
 _DOUBLE = ir.DoubleType()
 _FLOATS, _BITS = ir.VectorType(_DOUBLE, LANES), ir.VectorType(ir.IntType(64), LANES)
 
@@ -166,21 +176,23 @@ _ROOT_HALF_BITS, ONE_BITS = (int(np.float64(v).view(np.int64)) for v in (math.sq
 
 
 def _exp(x: Vector, minus: int = 0) -> Vector:
-    x = smaller(710.0, larger(-709.1, x))  # at these ends the scale becomes infinity and zero
+    """``exp(x) - minus``, for ``minus`` 0 or 1, as ``2**k * exp(r)`` with a whole ``k`` and a small ``r``."""
+    x = smaller(_EXP_HIGHEST, larger(_EXP_LOWEST, x))
     shifted = x * (1 / math.log(2)) + _WHOLE
     k, scale = shifted - _WHOLE, shifted.on_bits(("add", 1023), ("shl", 52))
     r = x - k * _LN2_HEAD - k * _LN2_TAIL
-    excess = r * r * _series(r, lambda j: 1 / math.factorial(j + 2), -0.35, 0.35, 10) + r
+    excess = r * r * _series(r, lambda j: 1 / math.factorial(j + 2), *_EXP_SERIES) + r
     return scale * excess + (scale - 1) if minus else scale * (excess + 1)
 
 
 def _log(x: Vector) -> Vector:
+    """``k*log(2) + 2*atanh(s)``, where ``x = 2**k * mantissa``."""
     shift = ("add", ONE_BITS - _ROOT_HALF_BITS)  # so that the mantissa lies between sqrt(1/2) and sqrt(2)
     k = x.on_bits(shift, ("lshr", 52), ("or_", (1023 + 52) << 52)) - (2.0**52 + 1023)
     mantissa = x.on_bits(shift, ("and_", 2**52 - 1), ("add", _ROOT_HALF_BITS))
     s = (mantissa - 1) / (mantissa + 1)
-    value = k * math.log(2) + s * _series(s * s, lambda j: 2 / (2 * j + 1), 0, 0.03, 8)
-    return ((x >= 2.3e-308) & (x < math.inf)).choose(value, (x >= 0).choose((x - 1) * math.inf, math.nan))
+    value = k * math.log(2) + s * _series(s * s, lambda j: 2 / (2 * j + 1), *_LOG_SERIES)
+    return ((x >= _LEAST_NORMAL) & (x < math.inf)).choose(value, (x >= 0).choose((x - 1) * math.inf, math.nan))
 
 
 def _log1p(x: Vector) -> Vector:
@@ -193,7 +205,7 @@ def _atan(y: Vector, x: Any = 1.0) -> Vector:
     a = abs(y)
     high, middle = a > (math.sqrt(2) + 1) * x, a > (math.sqrt(2) - 1) * x
     t = high.choose(-x, middle.choose(a - x, a)) / high.choose(a, middle.choose(a + x, x))
-    series = _series(t * t, lambda j: (-1) ** j / (2 * j + 1), 0, 0.172, 12)
+    series = _series(t * t, lambda j: (-1) ** j / (2 * j + 1), *_ATAN_SERIES)
     angle = t * series + high.choose(math.pi / 2, middle.choose(math.pi / 4, 0))
     return (y < 0).choose(-angle, angle)
 
@@ -204,7 +216,7 @@ def _asec1p(z: Vector) -> Vector:
 
 
 def _tanh(x: Vector) -> Vector:
-    excess = _exp(smaller(40.0, 2 * x), minus=1)
+    excess = _exp(smaller(_TANH_FLAT, 2 * x), minus=1)
     return excess / (excess + 2)
 
 
