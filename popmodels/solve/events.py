@@ -1,4 +1,4 @@
-"""Where a trajectory meets an edge: the declared domain, zero density, or a pole of the equations."""
+"""Where a trajectory meets an edge: of the declared domain, at zero density, or at a pole or jump of the equations."""
 
 import math
 from typing import NamedTuple
@@ -7,24 +7,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popmodels.compile.jit import call
-from popmodels.solve.workspace import (
-    LINEAR,
-    LOG,
-    NOTHING,
-    SIGNED,
-    Array,
-    Field,
-    Work,
-    compiled,
-    decode,
-    interpolate,
-    irregular,
-    rates,
-    speed,
-)
+from popmodels.solve.workspace import LINEAR, Array, Field, Work, compiled, decode, inlined, interpolate, rates, speed
 
-SAMPLES = 5
-_LADDER = np.array([1 / 256, 1 / 64, 1 / 16, 0.25, 0.5, 0.75, 1.0])  # fractions of the way down to the floor
+# Looking for an edge within a step.
+SAMPLES = 5  # of each guard: enough for three second differences, which show how far it could dip between them
+_GAP = 1.0 / (SAMPLES - 1)
+_NARROW = 1e-9  # a minimum is located to this share of the step; its depth is then right to rounding
+_BISECTIONS = 60  # more than a float has bits
+_RUN_ERROR = 1e3  # the error that a long run gathers, in units of rtol. A margin must be negative by more than that
+_UNDEFINED_SLACK = 1e300  # stands for an infinite change in a margin, so that a sum of them stays finite
+
+# Looking for a singularity beside the state, at a near and a far distance relative to each variable's size.
+_NEAR_RTOLS = 100.0  # the near one in units of rtol, so that it reaches past the error of the last steps
+_NEAREST = 1e-8  # and its least value, so that differences of the rates stand well above their rounding
+_FARTHER = 100.0  # over this many times the distance, a smooth rate changes as many times more, and a jump no more
+_JUMP_SHARE = 0.5  # so it is a jump if this share of the far change lies within the near distance
+_POLE_SHARE = 0.1  # it is a pole if the rates fall to this share on both sides, which smooth ones cannot do so soon
+
 SMOOTH, JUMP, POLE = range(3)
 
 
@@ -67,123 +66,102 @@ def is_outside(field: Field, edges: Edges, state: Array) -> bool:
 
 
 @compiled
-def _is_beyond(field: Field, work: Work, edges: Edges, k: int, theta: float, accuracy: float) -> bool:
+def _is_beyond(field: Field, work: Work, edges: Edges, k: int, theta: float, rtol: float) -> bool:
     """Whether a margin is negative by more than the run's error: an orbit may converge to the edge, or run along it."""
     value, state, slack = _guard_at(field, work, edges, k, theta), work.scratch[0], 0.0
     for i in range(len(state) if -math.inf < value < 0.0 else 0):
         kept = state[i]
-        state[i] += accuracy * work.size[i]
+        state[i] += _RUN_ERROR * rtol * work.size[i]
         _guards(field, edges, state, edges.values[SAMPLES])
         state[i] = kept
-        slack += min(abs(edges.values[SAMPLES, k] - value), 1e300)
+        slack += min(abs(edges.values[SAMPLES, k] - value), _UNDEFINED_SLACK)
     return value < -slack
 
 
+@inlined
+def _read_samples(values: Array, k: int) -> tuple[int, float, float]:
+    """Guard ``k``'s lowest sample, its largest second difference, and where it is first seen negative (else 1)."""
+    lowest, bend, negative = 0, 0.0, 1.0
+    for s in range(SAMPLES - 1, 0, -1):
+        if values[s, k] < values[lowest, k]:
+            lowest = s
+        if values[s, k] < 0.0:
+            negative = s * _GAP
+        if s > 1:
+            bend = max(bend, abs(values[s, k] - 2.0 * values[s - 1, k] + values[s - 2, k]))
+    return lowest, bend, negative
+
+
 @compiled
-def first_edge(field: Field, work: Work, edges: Edges, accuracy: float) -> tuple[float, int]:
+def _minimum(field: Field, work: Work, edges: Edges, k: int, sample: int) -> tuple[float, float]:
+    """Where guard ``k`` is least near one of its samples, and its value there, by a search that halves its width."""
+    deepest, depth, width = sample * _GAP, edges.values[sample, k], _GAP
+    while width > _NARROW:
+        width, centre = width / 2.0, deepest
+        for theta in (max(centre - width, 0.0), min(centre + width, 1.0)):
+            value = _guard_at(field, work, edges, k, theta)
+            if value < depth:
+                deepest, depth = theta, value
+    return deepest, depth
+
+
+@compiled
+def _crossing(field: Field, work: Work, edges: Edges, k: int, outside: float) -> float:
+    """The last fraction of the step before ``outside`` at which guard ``k`` is positive, by bisection."""
+    inside = 0.0
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2.0
+        if _guard_at(field, work, edges, k, middle) > 0.0:
+            inside = middle
+        else:
+            outside = middle
+    return inside
+
+
+@compiled
+def first_edge(field: Field, work: Work, edges: Edges, rtol: float) -> tuple[float, int]:
     """The fraction of the step at which it first crosses an edge, if only for a moment, and that guard; or (1, -1)."""
-    values, gap, first, which = edges.values, 1.0 / (SAMPLES - 1), 1.0, -1
+    values, first, which = edges.values, 1.0, -1
     for s in range(SAMPLES):
-        interpolate(work.polynomial, work.u, s * gap, work.scratch[0])
+        interpolate(work.polynomial, work.u, s * _GAP, work.scratch[0])
         _guards(field, edges, work.scratch[0], values[s])
     for k in range(values.shape[1]):
         is_margin = k < len(edges.strict)
         if not is_margin and values[0, k] == 0.0:
-            continue
-        lowest, bend, outer = 0, 0.0, 1.0
-        for s in range(SAMPLES - 1, 0, -1):
-            lowest = s if values[s, k] < values[lowest, k] else lowest
-            outer = s * gap if values[s, k] < 0.0 else outer
-            if s > 1:
-                bend = max(bend, abs(values[s, k] - 2.0 * values[s - 1, k] + values[s - 2, k]))
+            continue  # a density that is only now leaving zero
+        lowest, bend, negative = _read_samples(values, k)
         if values[lowest, k] >= bend:
+            continue  # too straight to dip below zero between the samples
+        deepest, depth = _minimum(field, work, edges, k, lowest)
+        if depth >= 0.0 or (is_margin and not _is_beyond(field, work, edges, k, deepest, rtol)):
             continue
-        deepest, depth, width = lowest * gap, values[lowest, k], gap
-        while width > 1e-9:  # close in on the minimum between the samples
-            width, centre = width / 2.0, deepest
-            for theta in (max(centre - width, 0.0), min(centre + width, 1.0)):
-                value = _guard_at(field, work, edges, k, theta)
-                if value < depth:
-                    deepest, depth = theta, value
-        if depth >= 0.0 or (is_margin and not _is_beyond(field, work, edges, k, deepest, accuracy)):
-            continue
-        inner, outer = 0.0, min(outer, deepest)
-        for _ in range(60):
-            middle = (inner + outer) / 2.0
-            inner, outer = (middle, outer) if _guard_at(field, work, edges, k, middle) > 0.0 else (inner, middle)
-        if inner <= first:
-            first, which = inner, k
+        theta = _crossing(field, work, edges, k, min(negative, deepest))
+        if theta <= first:
+            first, which = theta, k
     return first, which
 
 
 @compiled
-def _decline(kind: int, u: float, f: float) -> float:
-    """The per-capita rate at which a density falls."""
-    return -f if kind == LOG else -f / u if kind == LINEAR and u > 0.0 else 0.0
-
-
-@compiled
-def find_extinctions(field: Field, work: Work, before: Array, t: float, left: Array) -> bool:
-    """Find the densities that are about to reach zero, and write the time each has ``left`` (inf for the others).
-
-    Suspects fall too fast for the clock to follow, or are underflowing. That proves nothing, so their rates are read
-    all the way down to the floor. Zero is reached only if the per-capita decline keeps growing, as ``x**-a``, and then
-    the time left is ``1/(a*decline)``. Exponential decay has ``a = 0``, and in Gompertz decay ``a`` fades.
-    """
-    n, state, other, top, seen = len(work.u), work.scratch[0], work.scratch[1], work.scratch[2], work.stages
-    floor, suspects, cleared = math.log(field.floor), 0, 1
-    for i in range(n):
-        kind, u = field.kind[i], work.u[i]
-        bottom = floor + 45.0 if kind == LOG else NOTHING
-        decline, left[i] = _decline(kind, u, work.f[i]), math.inf
-        if kind != SIGNED and (u < bottom <= before[i] or decline * t > 1e11):
-            left[i], suspects = 1.0 / decline if decline > 0.0 else 0.0, suspects + 1
-            top[i] = max(u if kind == LOG else math.log(max(u, field.floor)), floor / 2.0)
-    while suspects and cleared:  # they are lowered together, so clearing one calls the others into doubt again
-        for rung, depth in enumerate(_LADDER):
-            for i in range(n):
-                level = top[i] + depth * (floor - top[i])
-                if left[i] < math.inf:
-                    state[i] = level if field.kind[i] == LOG else math.exp(level)
-                else:  # shaken, so that a push which is only the run's error does not count
-                    shake = irregular(i) * (1e-10 if rung % 2 else -1e-10)
-                    state[i] = work.u[i] + shake if field.kind[i] == LOG else work.u[i] * (1.0 + shake)
-            rates(field, state, other)
-            for i in range(n):
-                seen[rung, i] = math.log(_decline(field.kind[i], state[i], other[i]))
-        cleared = 0
-        for i in range(n):
-            falls = seen[6, i] == math.inf or seen[6, i] - seen[5, i] > max(0.95 * (seen[5, i] - seen[4, i]), 0.01)
-            for rung in range(len(_LADDER)):
-                falls &= seen[rung, i] > -math.inf
-            if left[i] < math.inf and not falls:
-                left[i], suspects, cleared = math.inf, suspects - 1, cleared + 1
-    for i in range(n if suspects else 0):
-        if left[i] < math.inf and seen[6, i] < math.inf:
-            left[i] *= 0.25 * (top[i] - floor) / (seen[6, i] - seen[5, i])
-    return suspects > 0
-
-
-@compiled
-def singularity(field: Field, work: Work, near: float) -> int:
-    """What lies ``near`` the state: a POLE (rates far smaller or undefined on both sides), a JUMP, or neither."""
+def singularity(field: Field, work: Work, rtol: float) -> int:
+    """What lies beside the state: a POLE (rates far smaller or undefined on both sides), a JUMP, or neither."""
     n, state, other, across = len(work.u), work.scratch[0], work.scratch[1], work.scratch[2]
-    here, found, wide = speed(work, work.f), SMOOTH, 0.0
+    near = max(_NEAREST, _NEAR_RTOLS * rtol)
+    here, found, far_change = speed(work, work.f), SMOOTH, 0.0
     for i in range(n):
         state[i] = work.u[i]
     for i in range(n):
-        for distance in (100.0 * near, near):
-            sides = 0
+        for distance in (_FARTHER * near, near):
+            fallen = 0
             for side in (-1.0, 1.0):
                 state[i] = work.u[i] + side * distance * work.size[i]
-                sides += not rates(field, state, other) or speed(work, other) < 0.1 * here
+                fallen += not rates(field, state, other) or speed(work, other) < _POLE_SHARE * here
                 for j in range(n):
                     across[j] = other[j] if side < 0.0 else other[j] - across[j]
-            if sides == 2:
+            if fallen == 2:
                 return POLE
             if distance > near:
-                wide = speed(work, across)
-            elif speed(work, across) > 0.5 * wide:
+                far_change = speed(work, across)
+            elif speed(work, across) > _JUMP_SHARE * far_change:
                 found = JUMP
         state[i] = work.u[i]
     return found

@@ -7,16 +7,15 @@ the ends of a step, which the usual estimate does not do for stiff variables.
 import math
 from typing import NamedTuple
 
-import llvmlite.binding
 import numpy as np
-from numba import types
-from numba.extending import get_cython_function_address
 from numpy.polynomial import Legendre, Polynomial
 from numpy.typing import NDArray
 
+from popmodels.compile.lapack import zgetf2
 from popmodels.solve.workspace import (
     DEGREE,
     LOG,
+    SAFETY,
     Array,
     Field,
     Run,
@@ -29,11 +28,30 @@ from popmodels.solve.workspace import (
     speed,
 )
 
-_STAGES, _PAIRS = 6, 3
+# The Jacobian and its factors.
+_NUDGE = 2e-8  # the relative step of its differences: about the square root of the precision
 _SMALL = 16  # up to this many variables, a new Jacobian for every step costs less than it saves
-STALE = 30  # the age, in steps, at which a Jacobian is replaced
-_LOOSER = 100.0  # the estimate is of order 6, and far above the error at the end of a step
+STALE = 30  # the age, in steps, at which a larger one is replaced, even if the iteration still converges well
+_SLUGGISH = 0.1  # it is replaced sooner at this rate of convergence, where an iteration gains less than a digit
+_SAME_STEP = 1e-6  # factors still serve a step that differs by this share, as one rounded to the clock does
 
+# Newton's iteration. Corrections are in units of the error allowed, and a rate is the ratio of two in succession.
+_ITERATIONS = 10  # beyond this a shorter step is cheaper
+_NEGLIGIBLE = 0.1  # a correction this small ends it, if the Jacobian is new: the next would be far smaller
+_REMAINDER = 0.3  # so does a forecast this small of the next correction,
+_CONTRACTING = 0.5  # at a rate below this, where all later ones add up to less than twice the next
+_DIVERGING = 0.9  # at a rate above this it is given up at once
+
+# The error and the step.
+_LOOSER = 100.0  # the estimate is of order 6, and far above the error at the end of a step
+_START_WEIGHT = 0.2  # the defect at the start is several times that at _PROBE, so it is scaled down to compare
+_OF_DISTANCE = 1e-6  # the error allowed per distance moved, so that long steps do not damp a slight instability
+_FINEST = 1e-16  # but no tolerance is below the precision of a float
+_PASSES = 3  # noise is passed along chains of this many variables; longer ones are rare
+_MOST_GROWTH = 5.0  # of the step at one time, since the first guess extrapolates the last step
+_WORTH_FACTORING = 1.5  # a large system keeps its step, and so its factors, unless it could grow by this much
+
+_STAGES, _PAIRS = 6, 3
 _NODES = (Legendre.basis(_STAGES, [0, 1]) - Legendre.basis(_STAGES - 1, [0, 1])).roots().real.copy()
 _NODES[-1] = 1.0
 _PROBE = (_NODES[2] + _NODES[3]) / 2
@@ -46,14 +64,9 @@ _values, _vectors = np.linalg.eig(_SLOPE[:_STAGES])
 _upper = _values.imag > 0
 _SHIFTS, _SPLIT, _JOIN = _values[_upper], np.linalg.inv(_vectors)[_upper], (2 * _vectors[:, _upper]).copy()
 
-# LAPACK's unblocked LU: the blocked one starts threads, which cost many times the work when the cores are busy.
-# It is linked by name, so that the compiled code holds no address and can be cached.
-llvmlite.binding.add_symbol("popmodels_zgetf2", get_cython_function_address("scipy.linalg.cython_lapack", "zgetf2"))
-_zgetf2 = types.ExternalFunction("popmodels_zgetf2", types.void(*[types.voidptr] * 6))
 
-
-class Newton(NamedTuple):
-    """Memory for Newton's method. Matrices are stored by columns, with each variable in its own ``unit``."""
+class StepMatrices(NamedTuple):
+    """Memory for the linear algebra of a step. Matrices are stored by columns, each variable in its own ``unit``."""
 
     unit: Array
     jacobian: Array
@@ -62,50 +75,52 @@ class Newton(NamedTuple):
     vectors: NDArray[np.complex128]
 
     @classmethod
-    def allocate(cls, n: int) -> "Newton":
+    def allocate(cls, n: int) -> "StepMatrices":
         """Memory for ``n`` variables."""
         factors, vectors = np.empty((_PAIRS, n, n), complex), np.empty((_PAIRS, n), complex)
         return cls(np.empty(n), np.empty((n, n)), factors, np.full((_PAIRS, n + 2), n, np.int32), vectors)
 
 
 @compiled
-def _differentiate(field: Field, work: Work, newton: Newton, h: float) -> None:
+def _differentiate(field: Field, work: Work, matrices: StepMatrices, h: float) -> None:
+    """The Jacobian, by forward differences."""
     moved, other = work.scratch[0], work.scratch[1]
     for i in range(len(moved)):
         moved[i] = work.u[i]
-        newton.unit[i] = work.size[i] if moved[i] != 0.0 else max(work.size[i], h * abs(work.f[i]))
+        matrices.unit[i] = work.size[i] if moved[i] != 0.0 else max(work.size[i], h * abs(work.f[i]))
     for j in range(len(moved)):
-        moved[j] += 2e-8 * newton.unit[j]
+        moved[j] += _NUDGE * matrices.unit[j]
         finite = rates(field, moved, other)
         moved[j] = work.u[j]
         for i in range(len(moved)):
-            newton.jacobian[j, i] = (other[i] - work.f[i]) / (2e-8 * newton.unit[i]) if finite else 0.0
+            matrices.jacobian[j, i] = (other[i] - work.f[i]) / (_NUDGE * matrices.unit[i]) if finite else 0.0
 
 
 @compiled
-def _factor(newton: Newton, h: float) -> None:
-    n = len(newton.unit)
+def _factor(matrices: StepMatrices, h: float) -> None:
+    """The LU factors of each ``shift[k] - h*jacobian``, with the reciprocals of the pivots on the diagonal."""
+    n = len(matrices.unit)
     for k in range(_PAIRS):
-        matrix, pivots = newton.factors[k], newton.pivots[k]
+        matrix, pivots = matrices.factors[k], matrices.pivots[k]
         for j in range(n):
             for i in range(n):
-                matrix[j, i] = -h * newton.jacobian[j, i]
+                matrix[j, i] = -h * matrices.jacobian[j, i]
             matrix[j, j] += _SHIFTS[k]
         order = pivots[n:].ctypes
-        _zgetf2(order, order, matrix.ctypes, order, pivots.ctypes, pivots[n + 1 :].ctypes)
+        zgetf2(order, order, matrix.ctypes, order, pivots.ctypes, pivots[n + 1 :].ctypes)
         for j in range(n):
             length = abs(matrix[j, j])  # numba's complex division raises on zero
             matrix[j, j] = matrix[j, j].conjugate() * (1.0 / length) * (1.0 / length)
 
 
 @compiled
-def _solve(newton: Newton, k: int) -> None:
+def _solve(matrices: StepMatrices, k: int) -> None:
     """Divide ``vectors[k]`` by ``shift[k] - h*jacobian``."""
-    n, matrix, b = len(newton.unit), newton.factors[k], newton.vectors[k]
+    n, matrix, b = len(matrices.unit), matrices.factors[k], matrices.vectors[k]
     for j in range(n):
-        b[j] *= 1.0 / newton.unit[j]
+        b[j] *= 1.0 / matrices.unit[j]
     for j in range(n):
-        pivot = newton.pivots[k, j] - 1
+        pivot = matrices.pivots[k, j] - 1
         b[j], b[pivot] = b[pivot], b[j]
     for j in range(n):
         known = b[j]
@@ -113,7 +128,7 @@ def _solve(newton: Newton, k: int) -> None:
             b[i] -= matrix[j, i] * known
     for j in range(n - 1, -1, -1):
         known = b[j] * matrix[j, j]
-        b[j] = known * newton.unit[j]
+        b[j] = known * matrices.unit[j]
         for i in range(j):
             b[i] -= matrix[j, i] * known
 
@@ -127,79 +142,99 @@ def _defect(z: Array, row: int, i: int, change: float) -> float:
 
 
 @compiled
-def _collocate(field: Field, work: Work, newton: Newton, run: Run, h: float, rtol: float) -> float:
-    """Solve for the changes at the nodes. Return the rate of convergence: inf for none, NaN for undefined rates."""
-    n, z, vectors = len(work.u), work.stages, newton.vectors
-    state, other, blur = work.scratch[0], work.scratch[1], work.scratch[3]
-    previous = math.inf
-    for iteration in range(10):
-        for k in range(_PAIRS):
-            for i in range(n):
-                vectors[k, i] = 0.0
-        for stage in range(_STAGES):
-            for i in range(n):
-                state[i] = work.u[i] + z[stage, i]
-            if not rates(field, state, other):
-                return math.nan
-            for i in range(n):
-                defect = _defect(z, stage, i, h * other[i])
-                for k in range(_PAIRS):
-                    vectors[k, i] += _SPLIT[k, stage] * defect
-        for k in range(_PAIRS):
-            _solve(newton, k)
-        norm = 0.0
+def _solve_corrections(field: Field, work: Work, matrices: StepMatrices, h: float) -> bool:
+    """Put Newton's corrections, split by pairs, in ``matrices.vectors``. Return whether the rates were defined."""
+    n, z, vectors = len(work.u), work.stages, matrices.vectors
+    state, f = work.scratch[0], work.scratch[1]
+    for k in range(_PAIRS):
         for i in range(n):
-            largest = 0.0
-            for stage in range(_STAGES):
-                correction = 0.0
-                for k in range(_PAIRS):
-                    correction += (_JOIN[stage, k] * vectors[k, i]).real
-                z[stage, i] += correction
-                largest += abs(correction) / _STAGES
+            vectors[k, i] = 0.0
+    for stage in range(_STAGES):
+        for i in range(n):
+            state[i] = work.u[i] + z[stage, i]
+        if not rates(field, state, f):
+            return False
+        for i in range(n):
+            defect = _defect(z, stage, i, h * f[i])
+            for k in range(_PAIRS):
+                vectors[k, i] += _SPLIT[k, stage] * defect
+    for k in range(_PAIRS):
+        _solve(matrices, k)
+    return True
+
+
+@compiled
+def _correct(z: Array, vectors: NDArray[np.complex128], i: int) -> float:
+    """Join the corrections of variable ``i``, add them to its changes ``z``, and return their mean size."""
+    mean = 0.0
+    for stage in range(_STAGES):
+        correction = 0.0
+        for k in range(_PAIRS):
+            correction += (_JOIN[stage, k] * vectors[k, i]).real
+        z[stage, i] += correction
+        mean += abs(correction) / _STAGES
+    return mean
+
+
+@compiled
+def _collocate(field: Field, work: Work, matrices: StepMatrices, run: Run, h: float, rtol: float) -> float:
+    """Solve for the changes ``z`` at the nodes, by Newton's method with a fixed Jacobian.
+
+    Return the rate of convergence: inf for none, and NaN for undefined rates.
+    """
+    z, blur, previous = work.stages, work.scratch[3], math.inf
+    for iteration in range(_ITERATIONS):
+        if not _solve_corrections(field, work, matrices, h):
+            return math.nan
+        norm = 0.0
+        for i in range(len(work.u)):
+            correction = _correct(z, matrices.vectors, i)
             work.new[i] = work.u[i] + z[_STAGES - 1, i]
-            if not largest < math.inf:
+            if not correction < math.inf:
                 return math.inf
             allowed = rtol * reach(field.kind[i], work.size[i], work.u[i], work.new[i]) + blur[i]
-            norm = max(norm, largest / allowed)
+            norm = max(norm, correction / allowed)
         rate = norm / previous
         # Small corrections prove nothing if an old Jacobian is far too large; only their shrinking does.
-        if (norm < 0.1 and run.age == 0) or norm == 0.0 or (iteration > 0 and norm * rate < 0.3 and rate < 0.5):
+        small = norm == 0.0 or (norm < _NEGLIGIBLE and run.age == 0)
+        shrinking = iteration > 0 and rate < _CONTRACTING and norm * rate < _REMAINDER
+        if small or shrinking:
             return rate
-        if rate > 0.9 or norm * math.pow(rate, 10.0 - iteration) > 1.0:
-            break
+        if rate > _DIVERGING or norm * math.pow(rate, float(_ITERATIONS - iteration)) > 1.0:
+            break  # the iterations that are left would not be enough
         previous = norm
     return math.inf
 
 
 @compiled
-def _spread(newton: Newton, shift: Array, out: Array) -> None:
+def _spread(matrices: StepMatrices, shift: Array, out: Array) -> None:
     """The most that the rates can change when each variable moves by its ``shift``."""
     for i in range(len(out)):
         out[i] = 0.0
     for j in range(len(out)):
-        moved = shift[j] / newton.unit[j]
+        moved = shift[j] / matrices.unit[j]
         for i in range(len(out)):
-            out[i] += abs(newton.jacobian[j, i]) * moved * newton.unit[i]
+            out[i] += abs(matrices.jacobian[j, i]) * moved * matrices.unit[i]
 
 
 @compiled
-def _estimate_blur(work: Work, newton: Newton, h: float) -> None:
+def _estimate_blur(work: Work, matrices: StepMatrices, h: float) -> None:
     """Put in ``scratch[3]`` what the noise in the rates does to each variable, directly and by way of the others.
 
     There are two bounds on the second part. Passing noise on from variable to variable overrates it in oscillations,
     and solving for it overrates it where a total is conserved.
     """
-    n, passed, blur, solved = len(work.u), work.scratch[0], work.scratch[3], newton.vectors[0]
+    n, passed, blur, solved = len(work.u), work.scratch[0], work.scratch[3], matrices.vectors[0]
     for i in range(n):
         solved[i], passed[i] = h * work.noise[i], work.noise[i]
-    _solve(newton, 0)
-    for turn in range(4):
+    _solve(matrices, 0)
+    for turn in range(_PASSES + 1):
         for i in range(n):
-            blur[i] = passed[i] / (1.0 / h + abs(newton.jacobian[i, i]))
-        if turn < 3:
-            _spread(newton, blur, passed)
+            blur[i] = passed[i] / (1.0 / h + abs(matrices.jacobian[i, i]))
+        if turn < _PASSES:
+            _spread(matrices, blur, passed)
     for i in range(n):
-        blur[i] = work.noise[i] / (1.0 / h + abs(newton.jacobian[i, i])) + min(abs(solved[i]), blur[i])
+        blur[i] = work.noise[i] / (1.0 / h + abs(matrices.jacobian[i, i])) + min(abs(solved[i]), blur[i])
 
 
 @compiled
@@ -228,56 +263,44 @@ def _coast(field: Field, work: Work, h: float) -> bool:
 
 
 @compiled
-def implicit_step(field: Field, work: Work, newton: Newton, run: Run, h: float) -> float:
-    """Try a step and return its error: at most 1 if it is good, and NaN if it met undefined rates."""
-    n, z, vector = len(work.u), work.stages, newton.vectors[0]
-    state, other, blur = work.scratch[0], work.scratch[1], work.scratch[3]
-    if n <= _SMALL or run.age >= STALE:
-        _differentiate(field, work, newton, h)
-        run.age, run.factored = 0, 0.0
-    for i in range(n):
-        state[i] = rounding(field.kind[i], work.size[i], work.u[i])
-    _spread(newton, state, work.noise)
-    if _coast(field, work, h):
-        run.covered = math.inf
-        return 0.0
-    if abs(h - run.factored) > 1e-6 * h:
-        _factor(newton, h)
-        run.factored = h
+def _guess_changes(work: Work, run: Run, h: float) -> None:
+    """The first guess at the changes at the nodes, which continues the last step's polynomial."""
+    zero, origin = work.scratch[0], work.scratch[1]
+    for i in range(len(zero)):
+        zero[i] = 0.0
+    interpolate(work.polynomial, zero, run.offset, origin)
+    for i in range(len(zero)):
+        origin[i] = -origin[i]  # so that the polynomial is zero at the present state
+    for stage in range(_STAGES):
+        interpolate(work.polynomial, origin, run.offset + _NODES[stage] * h / run.covered, work.stages[stage])
 
-    _estimate_blur(work, newton, h)
 
-    for i in range(n):
-        state[i] = 0.0
-    interpolate(work.polynomial, state, run.offset, other)
-    for i in range(n):
-        other[i] = -other[i]
-    for stage in range(_STAGES):  # the first guess continues the last polynomial
-        interpolate(work.polynomial, other, run.offset + _NODES[stage] * h / run.covered, z[stage])
-
-    # Long steps damp whatever they do not resolve. So that a slight departure from an unstable equilibrium can still
-    # grow, the error must also be small beside the distance moved.
-    rtol = min(run.rtol, max(1e-6 * h * speed(work, work.f), 1e-16))
-    rate = _collocate(field, work, newton, run, h, rtol)
-    if not rate < 0.1 and run.age > 0:
-        run.age = STALE
-    if not rate < math.inf:
-        return rate
+@compiled
+def _fit_polynomial(work: Work) -> None:
+    """The collocation polynomial, from the changes at the nodes."""
     for k in range(DEGREE):
-        for i in range(n):
+        for i in range(len(work.u)):
             work.polynomial[k, i] = 0.0
             for j in range(_STAGES if k < _STAGES else 0):
-                work.polynomial[k, i] += _FIT[k, j] * z[j, i]
-    run.covered, run.offset = h, 0.0
+                work.polynomial[k, i] += _FIT[k, j] * work.stages[j, i]
 
+
+@compiled
+def _error(field: Field, work: Work, matrices: StepMatrices, h: float, rtol: float) -> float:
+    """The polynomial's defect at the start and at ``_PROBE``, in units of the error allowed.
+
+    Dividing it by ``shift - h*jacobian`` gives the error that it causes, which is small in a stiff variable.
+    """
+    n, vector = len(work.u), matrices.vectors[0]
+    state, at_probe, blur = work.scratch[0], work.scratch[1], work.scratch[3]
     interpolate(work.polynomial, work.u, _PROBE, state)
-    if not (rates(field, state, other) and rates(field, work.new, work.slope)):
+    if not (rates(field, state, at_probe) and rates(field, work.new, work.slope)):
         return math.nan
     error = 0.0
-    for row, weight, slope in ((_STAGES, 0.2, work.f), (_STAGES + 1, 1.0, other)):
+    for row, weight, f in ((_STAGES, _START_WEIGHT, work.f), (_STAGES + 1, 1.0, at_probe)):
         for i in range(n):
-            vector[i] = weight * _defect(z, row, i, h * slope[i])
-        _solve(newton, 0)
+            vector[i] = weight * _defect(work.stages, row, i, h * f[i])
+        _solve(matrices, 0)
         for i in range(n):
             allowed = _LOOSER * rtol * reach(field.kind[i], work.size[i], work.u[i], work.new[i]) + blur[i]
             error = max(error, abs(vector[i]) / allowed)
@@ -285,7 +308,40 @@ def implicit_step(field: Field, work: Work, newton: Newton, run: Run, h: float) 
 
 
 @compiled
+def implicit_step(field: Field, work: Work, matrices: StepMatrices, run: Run, h: float) -> float:
+    """Try a step and return its error: at most 1 if it is good, and NaN if it met undefined rates."""
+    n, last_digits = len(work.u), work.scratch[0]
+    if n <= _SMALL or run.age >= STALE:
+        _differentiate(field, work, matrices, h)
+        run.age, run.factored = 0, 0.0
+    for i in range(n):
+        last_digits[i] = rounding(field.kind[i], work.size[i], work.u[i])
+    _spread(matrices, last_digits, work.noise)
+    if _coast(field, work, h):
+        run.covered = math.inf
+        return 0.0
+
+    if abs(h - run.factored) > _SAME_STEP * h:
+        _factor(matrices, h)
+        run.factored = h
+    _estimate_blur(work, matrices, h)
+    _guess_changes(work, run, h)
+    # Long steps damp whatever they do not resolve. So that a slight departure from an unstable equilibrium can still
+    # grow, the error must also be small beside the distance moved.
+    rtol = min(run.rtol, max(_OF_DISTANCE * h * speed(work, work.f), _FINEST))
+    rate = _collocate(field, work, matrices, run, h, rtol)
+    if not rate < _SLUGGISH and run.age > 0:
+        run.age = STALE
+    if not rate < math.inf:
+        return rate
+
+    _fit_polynomial(work)
+    run.covered, run.offset = h, 0.0
+    return _error(field, work, matrices, h, rtol)
+
+
+@compiled
 def implicit_growth(n: int, error: float) -> float:
-    """By how much to change the step. A large system keeps its factors unless there is much to gain."""
-    factor = min(0.8 * error ** (-1.0 / 7.0), 5.0)
-    return 1.0 if n > _SMALL and error <= 1.0 and factor < 1.5 else factor
+    """By how much to change the step, whose estimated error goes as its 7th power."""
+    factor = min(SAFETY * error ** (-1.0 / 7.0), _MOST_GROWTH)
+    return 1.0 if n > _SMALL and error <= 1.0 and factor < _WORTH_FACTORING else factor

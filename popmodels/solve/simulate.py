@@ -15,6 +15,10 @@ from popmodels.model.model import Model, parameter_vector, require_model, start_
 from popmodels.solve.trajectory import RTOL, integrate, step_budget
 from popmodels.solve.workspace import CEILING, Array
 
+# Below this range, rounding swamps the error estimate. Above it, steps are too rough to locate edges and extinctions.
+_RTOLS = (1e-14, 1e-6)
+_SHOWN_START = 200  # characters in a message: about two lines
+
 
 def simulate(
     model: Model, t: Any, initial: Any = None, *, rtol: float = RTOL, max_steps: int | None = None
@@ -50,14 +54,13 @@ def simulate(
     ('completed', 3.141593)
     """
     times, start = _read_times(t), start_vector(require_model(model), initial)
-    if not 1e-14 <= finite(rtol, "rtol") <= 1e-6:
-        raise ModelError(f"rtol must lie between 1e-14 and 1e-6, not {rtol:g}.")
+    rtol = read_rtol(rtol, *_RTOLS)
     if max_steps is None:
         max_steps = step_budget(len(start))
     elif finite(max_steps, "max_steps") < 1 or not (isinstance(max_steps, Integral) or max_steps % 1 == 0):
         raise ModelError(f"max_steps must be a whole number, 1 or more, not {shorten(max_steps)}.")
     _check_start(model, start)
-    run = integrate(model, start, times, rtol=float(rtol), max_steps=int(max_steps))
+    run = integrate(model, start, times, rtol=rtol, max_steps=int(max_steps))
     if run.status == "stalled":
         reason = (
             f"it used all its {run.steps} steps. Ask for a shorter time or a larger max_steps"
@@ -79,6 +82,14 @@ def as_dataset(names: Sequence[str], t: Array, x: Array, extinction: Array, stat
     )
 
 
+def read_rtol(rtol: Any, least: float, most: float) -> float:
+    """``rtol`` as a float within these bounds, or an error."""
+    if not least <= finite(rtol, "rtol") <= most:
+        low, high = (np.format_float_scientific(bound, trim="-", exp_digits=1) for bound in (least, most))
+        raise ModelError(f"rtol must lie between {low} and {high}, not {rtol:g}.")
+    return float(rtol)
+
+
 def _read_times(t: Any) -> Array:
     """An end time, with no axes, or an array of times."""
     try:
@@ -98,9 +109,9 @@ def _read_times(t: Any) -> Array:
 
 
 def _check_start(model: Model, start: Array) -> None:
-    system = compiled_system(model)
-    undefined = ~np.isfinite(system.growth(start, parameter_vector(model))) & ~(system.invariant & (start == 0))
-    if not system.inside(start, parameter_vector(model)):
+    system, p = compiled_system(model), parameter_vector(model)
+    undefined = ~np.isfinite(system.growth(start, p)) & ~(system.invariant & (start == 0))
+    if not system.inside(start, p):
         problem = f"is outside the domain. Choose one with {' and '.join(model.domain)}"
     elif undefined.any():
         problem = f"is outside the equations' range: the rate of {model.variables[undefined.argmax()]} is not finite"
@@ -108,4 +119,5 @@ def _check_start(model: Model, start: Array) -> None:
         problem = f"is too large. Rescale it to below {CEILING:g}"
     else:
         return
-    raise ModelError(f"The start {shorten(show(dict(zip(model.variables, start, strict=True))), 200)} {problem}.")
+    shown = show(dict(zip(model.variables, start, strict=True)))
+    raise ModelError(f"The start {shorten(shown, _SHOWN_START)} {problem}.")

@@ -15,14 +15,29 @@ from popmodels.compile.jit import call, inner
 
 Array = NDArray[np.float64]
 compiled = inner(_nrt=False)
+# For a short function that runs at every step, where a call would cost as much. Used widely, it slows compilation.
+inlined = inner(_nrt=False, forceinline=True)
 
 # Kinds of variable. ABSENT is a logarithm of exactly zero; HELD is a LINEAR density at zero with no net inflow.
 LOG, ABSENT, LINEAR, HELD, SIGNED = range(5)
 
-FLOORS = np.array([1e-300, 1e-150, 1e-75, 1e-37])
-NOTHING = 1e-280  # a LINEAR density below this is zero
-CEILING = 1e305
 DEGREE = 7  # of the polynomial that covers a step
+SAFETY = 0.8  # a step is this share of what the error estimate allows, so that few are rejected
+
+# The least density that the equations are shown. The 1st, 2nd, 4th and 8th powers of these do not underflow.
+FLOORS = np.array([1e-300, 1e-150, 1e-75, 1e-37])
+NOTHING = 1e-280  # a LINEAR density below this is zero; the error allowed in it is still a normal float
+CEILING = 1e305  # a value above this has blown up; a sum over a step's stages still does not overflow
+_NEAR_ZERO = 1e-8  # below this share of its size a signed variable's accuracy is absolute, so that it can cross zero
+_LAST_DIGITS = 2e-15  # the relative error that the ten or so operations of a step leave in a variable
+_SHAKE = 4.0  # noise is measured over this many such errors, so that the rates' own rounding changes too
+
+# Power iteration for the fastest rate, which is needed only to within a factor of about two.
+_NUDGE = 1e-7  # the relative step of its differences: a little over the square root of the precision
+_WARM_UP = 2  # iterations that only turn the direction towards the fastest mode
+_AVERAGED = 4  # iterations whose growth is averaged, since it swings where the eigenvalues are complex
+
+_GOLDEN = 0.618033988749895  # the number whose multiples stay farthest from any pattern
 
 # The scalars of a run. They live in one record so that compiled functions can change them in place.
 RUN = np.dtype(
@@ -42,7 +57,7 @@ RUN = np.dtype(
         ("check", np.int64),  # the step at which to ask again whether the run is stiff
         ("patience", np.int64),  # how long to stay explicit after the implicit method has not paid
         ("age", np.int64),  # of the Jacobian, in steps
-        ("factored", float),  # the step for which Newton's matrices were made
+        ("factored", float),  # the step for which the implicit method's matrices were factored
         ("since", float),  # the time of the last check on progress, and what has happened after it:
         ("travel", float),
         ("rejected", np.int64),
@@ -79,8 +94,16 @@ class Work(NamedTuple):
     @classmethod
     def allocate(cls, n: int) -> "Work":
         """Zeroed memory for ``n`` variables."""
-        rows = np.zeros((6 + DEGREE + 16 + 4, n))
-        return cls._make([*rows[:6], rows[6 : 6 + DEGREE], rows[6 + DEGREE : -4], rows[-4:]])
+        vectors, stages, scratch = 6, 16, 4  # rows; the explicit method has the most stages
+        rows = np.zeros((vectors + DEGREE + stages + scratch, n))
+        tables = rows[vectors:]
+        return cls._make([*rows[:vectors], tables[:DEGREE], tables[DEGREE:-scratch], tables[-scratch:]])
+
+
+@compiled
+def is_logarithm(kind: int) -> bool:
+    """Whether a variable of this kind is followed as its logarithm."""
+    return kind <= ABSENT
 
 
 @compiled
@@ -119,13 +142,13 @@ def interpolate(polynomial: Array, start: Array, theta: float, out: Array) -> No
 @compiled
 def reach(kind: int, size: float, old: float, new: float) -> float:
     """What a variable's error is measured against, over a step from ``old`` to ``new``."""
-    return size if kind <= ABSENT else max(abs(old), abs(new), 1e-8 * size if kind == SIGNED else size)
+    return size if is_logarithm(kind) else max(abs(old), abs(new), _NEAR_ZERO * size if kind == SIGNED else size)
 
 
 @compiled
 def rounding(kind: int, size: float, u: float) -> float:
     """A few rounding errors in a variable."""
-    return 0.0 if kind == ABSENT else 2e-15 * max(abs(u), reach(kind, size, u, u))
+    return 0.0 if kind == ABSENT else _LAST_DIGITS * max(abs(u), reach(kind, size, u, u))
 
 
 @compiled
@@ -140,7 +163,7 @@ def speed(work: Work, f: Array) -> float:
 @compiled
 def irregular(i: int) -> float:
     """A fixed direction without symmetry, so that no sum or difference of variables is blind to it."""
-    return (1.0 + (0.618033988749895 * (i + 1) ** 2) % 1.0) * (0.5 if i % 2 else -0.5)
+    return (1.0 + (_GOLDEN * (i + 1) ** 2) % 1.0) * (0.5 if i % 2 else -0.5)
 
 
 @compiled
@@ -151,7 +174,7 @@ def measure_noise(field: Field, work: Work, h: float, jumps: bool) -> None:
     """
     moved, other, shift = work.scratch[0], work.scratch[1], work.scratch[2]
     for i in range(len(moved)):
-        shift[i] = irregular(i) * (4.0 * rounding(field.kind[i], work.size[i], work.u[i]) + h * work.noise[i])
+        shift[i] = irregular(i) * (_SHAKE * rounding(field.kind[i], work.size[i], work.u[i]) + h * work.noise[i])
     for side in (1.0, -1.0):
         for i in range(len(moved)):
             moved[i] = work.u[i] + side * shift[i]
@@ -169,15 +192,15 @@ def fastest_rate(field: Field, work: Work) -> float:
     for i in range(len(moved)):
         direction[i] = irregular(i)
     norm = mean = 1.0
-    for iteration in range(6):
+    for iteration in range(_WARM_UP + _AVERAGED):
         for i in range(len(moved)):
-            moved[i] = work.u[i] + 1e-7 * work.size[i] * (direction[i] / norm)
+            moved[i] = work.u[i] + _NUDGE * work.size[i] * (direction[i] / norm)
         if not rates(field, moved, other):
             return 0.0
         norm = NOTHING
         for i in range(len(moved)):
-            direction[i] = (other[i] - work.f[i]) / (1e-7 * work.size[i])
+            direction[i] = (other[i] - work.f[i]) / (_NUDGE * work.size[i])
             norm = max(norm, abs(direction[i]))
-        if iteration >= 2:
-            mean *= norm**0.25
+        if iteration >= _WARM_UP:
+            mean *= norm ** (1 / _AVERAGED)
     return mean
