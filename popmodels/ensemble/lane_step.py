@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 from scipy.integrate import DOP853
@@ -28,10 +28,36 @@ from popmodels.compile.vectors import (
     power,
     smaller,
 )
+from popmodels.model.coordinates import ROOT_DEGREE
+from popmodels.model.system import TINY
+from popmodels.solve.workspace import SAFETY
 
-ROOT = 32
-_SAFETY = 0.8
-FLOOR = 1e-150  # per-capita rates are evaluated at no smaller density
+ROOT = ROOT_DEGREE
+
+# The size of the code.
+_MOST_VARIABLES = 40  # the step is written out in full, and beyond this it takes too long to compile
+_CONSTANTS_AT_ONCE = 12  # in one function, since several short ones compile far sooner than a long one
+
+# The error and the step.
+_NONZERO = 1e-300  # is added to divisors, since lanes cannot branch round 0/0
+_OF_PEAK = 1e-3  # a signed variable passes through zero, where this share of its peak sets the scale
+_FIRST_STEP = 0.2  # of the shortest time scale at the start; a rejection costs little here
+_MOST_SHRINKING, _MOST_GROWTH = 0.2, 4.0  # of the step at one time, since the estimate holds only near this step
+
+# Signs that the scalar solver would do better. They were found by trial: leaving the lanes must save many steps.
+_FADED = 1e-20  # a density below this is taken to be no part of the motion
+_UNSTABLE = 4.0  # a step times the fastest rate that nears the method's stability limit, which is about 6
+_HAMPERING = 1.5  # a lower one is a sign too if the fast mode is not itself the motion,
+_STRAIGHT = 0.1  # which shows in rates that change by less than this share in a step
+_IDLE = 1e-4  # a step that moves the others by less than this share is held back by a faded density
+
+# What the lanes leave to the scalar solver's care.
+_LARGEST = 1e300  # a value beyond this is about to overflow
+_WEAK_POWER = 0.25  # a lower power of TINY is no longer far below rounding, so the floor would show in a rate
+_CLEARANCE = 0.25  # a margin must exceed this share of its range over the stages, or it could dip unseen between them
+
+# Roots of the above, as the lanes carry them.
+_TINY_ROOT, _FADED_ROOT, _LARGEST_ROOT = (x ** (1 / ROOT_DEGREE) for x in (TINY, _FADED, _LARGEST))
 
 # Rows of the work array. After STATE come n rows each of the state, the peak of its size, and the last stage;
 # then the parameters and the step's own scratch.
@@ -57,8 +83,19 @@ def _hoist(e: sp.Expr, x: Sequence[sp.Symbol], constants: dict[sp.Expr, sp.Symbo
 def _delicate(system: CompiledSystem) -> set[sp.Symbol]:
     """Variables whose size matters to a rate however small they are, as in ``log(x)`` or ``x/(x + y)``."""
     parts = set().union(*(rate.atoms(sp.Pow, sp.log) for rate in system.symbolic.g))
-    bases = [e.args[0] for e in parts if not (e.is_Pow and e.exp.is_Number and e.exp >= 0.25)]
+    bases = [e.args[0] for e in parts if not (e.is_Pow and e.exp.is_Number and e.exp >= _WEAK_POWER)]
     return set().union(*(e.free_symbols for e in bases if e.xreplace(dict.fromkeys(system.symbolic.x, sp.S.Zero)) == 0))
+
+
+class _Motion(NamedTuple):
+    """Sums over the variables at the start of a step, each term relative to its variable's size."""
+
+    speed: Vector  # of the rates, without the faded densities
+    fading: Vector  # of the rates of those
+    bend: Vector  # of the change in the rates over the last step
+    # The last stage of that step lies close to this state, so the ratio of these two is the fastest rate.
+    change: Vector  # of the difference in the rates there
+    distance: Vector  # of the difference in the state
 
 
 class Stepper:
@@ -87,108 +124,124 @@ class Stepper:
         self.prepare, self.step = self._program.compile("prepare", "step")
 
     def _write_rates(self, f: Function) -> None:
-        """The slopes, less the factor 1/ROOT, and the domain's margins, at the current stage."""
+        """The slopes, less the factor 1/ROOT_DEGREE, and the domain's margins, at the current stage."""
         exact = {symbol: f.load(self.hoisted + k) for k, symbol in enumerate(self.constants.values())}
         floored, state = dict(exact), [f.load(self.stage + i) for i in range(self.system.n)]
         for x, w, rooted in zip(self.system.symbolic.x, state, self.system.invariant, strict=True):
-            floored[x] = power(larger(FLOOR ** (1 / ROOT), w), ROOT) if rooted else w
-            exact[x] = power(w, ROOT) if rooted else w  # an absent species must not seed another
+            floored[x] = power(larger(_TINY_ROOT, w), ROOT_DEGREE) if rooted else w
+            exact[x] = power(w, ROOT_DEGREE) if rooted else w  # an absent species must not seed another
         for i, output in enumerate(self.outputs):
             rooted = i < len(state) and self.system.invariant[i]
             f.store(i, evaluate(output, floored, f) * state[i] if rooted else evaluate(output, exact, f), argument=1)
 
     def _write_prepare(self, f: Function) -> None:
-        rows, constants = (
-            {symbol: self.parameters + k for k, symbol in enumerate(self.system.symbolic.p)},
-            list(self.constants),
-        )
-        for first in range(0, len(constants), 12):
-            part = Function(f.program, f"constants{first}")  # short functions compile far sooner than a long one
-            for k, constant in enumerate(constants[first : first + 12], first):
+        rows = {symbol: self.parameters + k for k, symbol in enumerate(self.system.symbolic.p)}
+        constants = list(self.constants)
+        for first in range(0, len(constants), _CONSTANTS_AT_ONCE):
+            part = Function(f.program, f"constants{first}")
+            for k, constant in enumerate(constants[first : first + _CONSTANTS_AT_ONCE], first):
                 known = {symbol: part.load(rows[symbol]) for symbol in constant.free_symbols}
                 part.store(self.hoisted + k, evaluate(constant, known, part))
             f.call(part, 0)
 
-    def _slopes(self, f: Function, i: int) -> list[Vector]:
-        return [f.load(row + i) for row in self.slopes]
-
-    def _choose_step(self, f: Function, rates: Function) -> Vector:
-        """Evaluate the first stage, and return the step to try. On the way, count the signs of stiffness."""
-        species, rooted = range(self.system.n), self.system.invariant
-        gaps = [f.load(STATE + i) - f.load(self.stage + i) for i in species]
-        earlier = [f.load(self.slopes[0] + i) for i in species]
-        for i in species:
-            f.store(self.stage + i, f.load(STATE + i))
-        f.call(rates, self.slopes[0])
-        speed = fading = bend = change = distance = f.constant(0)
-        for i in species:
-            w, first, last = abs(f.load(STATE + i)), f.load(self.slopes[0] + i), f.load(self.slopes[-1] + i)
-            weight, matters = 1 / (w + f.load(self.peak + i) + 1e-300), w > (1e-20 ** (1 / ROOT) if rooted[i] else 0)
-            fading += matters.choose(0, abs(first) * weight)
-            weight = matters.choose(weight, 0)
-            speed, bend = speed + abs(first) * weight, bend + abs(first - earlier[i]) * weight
-            # The last stage of the previous step lies close to this state, which gives the fastest rate for nothing.
-            change += abs(first - last) * weight
-            distance += abs(gaps[i]) * weight * (ROOT if rooted[i] else 1)
-        h = (f.load(STEP) > 0).choose(f.load(STEP), (speed > 0).choose(0.2 / speed, 1))
-        # Steps are held back by stability; or by a fast mode that is not itself the motion; or by a faded species.
-        stiff = h * change > (bend < 0.1 * speed).choose(1.5, 4) * distance
-        idle = (h * fading > 1) & (speed > 0) & (h * speed < 1e-4)
-        f.store(STIFF, f.load(STIFF) + stiff.choose(1, idle.choose(1, 0)))
-        return h
-
-    def _advance(self, f: Function, i: int, weights: Any) -> Vector:
-        h = f.load(STEP) * (1 / ROOT) if self.system.invariant[i] else f.load(STEP)
-        return h * _combine(weights, self._slopes(f, i)) + f.load(STATE + i)
-
     def _write_step(self, f: Function, rates: Function) -> None:
-        species, rooted, wanted = range(self.system.n), self.system.invariant, self._choose_step(f, rates)
+        """Try a step. Lanes in which it is accurate and safe move on, and all get their next step."""
+        variables = range(self.system.n)
+        wanted = self._choose_step(f, self._first_stage(f, rates))
         h = smaller(f.load(END) - f.load(TIME), wanted)
         f.store(STEP, h)
         for stage in range(1, DOP853.n_stages):
             part = Function(f.program, f"stage{stage}")
-            for i in species:
-                part.store(self.stage + i, self._advance(part, i, DOP853.A[stage]))
+            for i in variables:
+                part.store(self.stage + i, self._state_after(part, i, DOP853.A[stage]))
             f.call(part, 0)
             f.call(rates, self.slopes[stage])
 
         new, squared = [], f.constant(0)
-        for i in species:
-            w, k = f.load(STATE + i), self._slopes(f, i)
-            new.append(self._advance(f, i, DOP853.B))
-            size = w if rooted[i] else larger(abs(new[i]), abs(w) + f.load(self.peak + i))
-            scale = h / (size * f.load(TOLERANCE) + 1e-300)
-            # The method's two estimates are combined for each species alone. Were they summed first, as is usual, a
-            # fading species would hide the errors of the others a hundredfold.
-            fifth, third = (power(_combine(weights, k) * scale, 2) for weights in (DOP853.E5, 0.1 * DOP853.E3))
-            squared += fifth * fifth / (fifth + third + 1e-300)
+        for i in variables:
+            new.append(self._state_after(f, i, DOP853.B))
+            squared += self._squared_error(f, i, new[i], h)
         safe, accurate = self._is_safe(f, new), squared <= 1
         accept = accurate & safe
         f.store(TROUBLE, safe.choose(0, accurate.choose(1, f.load(TROUBLE))))
         f.store(TIME, accept.choose((h < wanted).choose(f.load(END), f.load(TIME) + h), f.load(TIME)))
-        for i in species:
+        for i in variables:
             f.store(STATE + i, accept.choose(new[i], f.load(STATE + i)))
-            if not self.system.density[i]:  # a signed variable passes through zero, where accuracy cannot be relative
-                f.store(self.peak + i, larger(1e-3 * abs(f.load(STATE + i)), f.load(self.peak + i)))
+            if not self.system.density[i]:
+                f.store(self.peak + i, larger(_OF_PEAK * abs(f.load(STATE + i)), f.load(self.peak + i)))
+        f.store(STEP, (h > 0).choose(h * _growth(squared), wanted))
 
-        # A float's bits are nearly its logarithm, so shifting them takes the 16th root to within a few per cent.
-        root = squared.on_bits(("lshr", 4), ("xor", -1), ("add", ONE_BITS + (ONE_BITS >> 4)))
-        factor = (squared < math.inf).choose(smaller(4.0, larger(0.2, _SAFETY * root)), 0.2)
-        f.store(STEP, (h > 0).choose(h * factor, wanted))
+    def _first_stage(self, f: Function, rates: Function) -> _Motion:
+        """Evaluate the rates at the state, and compare them with what the last step left behind."""
+        variables = range(self.system.n)
+        gaps = [f.load(STATE + i) - f.load(self.stage + i) for i in variables]
+        earlier = [f.load(self.slopes[0] + i) for i in variables]
+        for i in variables:
+            f.store(self.stage + i, f.load(STATE + i))
+        f.call(rates, self.slopes[0])
+
+        speed = fading = bend = change = distance = f.constant(0)
+        for i, rooted in enumerate(self.system.invariant):
+            w, first, last = abs(f.load(STATE + i)), f.load(self.slopes[0] + i), f.load(self.slopes[-1] + i)
+            weight = 1 / (w + f.load(self.peak + i) + _NONZERO)
+            matters = w > (_FADED_ROOT if rooted else 0)
+            fading += matters.choose(0, abs(first) * weight)
+            weight = matters.choose(weight, 0)
+            speed += abs(first) * weight
+            bend += abs(first - earlier[i]) * weight
+            change += abs(first - last) * weight
+            distance += abs(gaps[i]) * weight * (ROOT_DEGREE if rooted else 1)
+        return _Motion(speed, fading, bend, change, distance)
+
+    def _choose_step(self, f: Function, motion: _Motion) -> Vector:
+        """The step to try. If something other than accuracy holds it back, that is counted in the row STIFF."""
+        speed, fading, bend, change, distance = motion
+        h = (f.load(STEP) > 0).choose(f.load(STEP), (speed > 0).choose(_FIRST_STEP / speed, 1))
+        stiff = h * change > (bend < _STRAIGHT * speed).choose(_HAMPERING, _UNSTABLE) * distance
+        idle = (h * fading > 1) & (speed > 0) & (h * speed < _IDLE)
+        f.store(STIFF, f.load(STIFF) + stiff.choose(1, idle.choose(1, 0)))
+        return h
+
+    def _slopes(self, f: Function, i: int) -> list[Vector]:
+        return [f.load(row + i) for row in self.slopes]
+
+    def _state_after(self, f: Function, i: int, weights: Any) -> Vector:
+        """Variable ``i`` after the step with one row of the tableau."""
+        h = f.load(STEP) * (1 / ROOT_DEGREE) if self.system.invariant[i] else f.load(STEP)
+        return h * _combine(weights, self._slopes(f, i)) + f.load(STATE + i)
+
+    def _squared_error(self, f: Function, i: int, new: Vector, h: Vector) -> Vector:
+        """The square of the error in variable ``i``, in units of what is allowed.
+
+        The method's two estimates are combined for each variable alone. Were they summed first, as is usual, a fading
+        species would hide the errors of the others a hundredfold.
+        """
+        w, slopes = f.load(STATE + i), self._slopes(f, i)
+        size = w if self.system.invariant[i] else larger(abs(new), abs(w) + f.load(self.peak + i))
+        scale = h / (size * f.load(TOLERANCE) + _NONZERO)
+        fifth, third = (power(_combine(weights, slopes) * scale, 2) for weights in (DOP853.E5, 0.1 * DOP853.E3))
+        return fifth * fifth / (fifth + third + _NONZERO)
 
     def _is_safe(self, f: Function, new: Sequence[Vector]) -> Vector:
         """Whether the step stayed clear of everything that needs the scalar solver's care."""
         system, delicate, safe = self.system, _delicate(self.system), f.load(TROUBLE) < 1
         for x, w, rooted, density in zip(system.symbolic.x, new, system.invariant, system.density, strict=True):
-            safe &= abs(w) < (1e300 ** (1 / ROOT) if rooted else 1e300)
+            safe &= abs(w) < (_LARGEST_ROOT if rooted else _LARGEST)
             if density:
                 safe &= w >= 0
             if rooted and x in delicate:
-                safe &= (w > 0).choose(w, 1) > FLOOR ** (1 / ROOT)
-        for i in range(system.n, len(self.outputs)):  # keep far enough from the edge not to graze it unseen
+                safe &= (w > 0).choose(w, 1) > _TINY_ROOT
+        for i in range(system.n, len(self.outputs)):  # the domain's margins
             least, most = (reduce(pick, self._slopes(f, i)) for pick in (smaller, larger))
-            safe &= least > 0.25 * (most - least)
+            safe &= least > _CLEARANCE * (most - least)
         return safe
+
+
+def _growth(squared: Vector) -> Vector:
+    """By how much to change the step, from the square of its error, which goes as the step's 16th power."""
+    # A float's bits are nearly its logarithm, so shifting and negating them gives the power -1/16 to a few per cent.
+    root = squared.on_bits(("lshr", 4), ("xor", -1), ("add", ONE_BITS + (ONE_BITS >> 4)))
+    return (squared < math.inf).choose(smaller(_MOST_GROWTH, larger(_MOST_SHRINKING, SAFETY * root)), _MOST_SHRINKING)
 
 
 _steppers: dict[CompiledSystem, Stepper | None] = {}
@@ -204,7 +257,7 @@ def stepper(system: CompiledSystem) -> Stepper | None:
     with _compiling:
         if system not in _steppers:
             try:
-                _steppers[system] = None if system.large or system.n > 40 else Stepper(system)
+                _steppers[system] = None if system.large or system.n > _MOST_VARIABLES else Stepper(system)
             except MissingFunctionError:
                 _steppers[system] = None
             except Exception as error:  # LLVM on an unfamiliar machine may fail in any way

@@ -9,17 +9,38 @@ from numpy.typing import NDArray
 from popmodels.compile.jit import call, jit
 from popmodels.compile.system import compiled_system
 from popmodels.compile.vectors import LANES
-from popmodels.ensemble.lane_step import END, ROOT, STATE, STEP, STIFF, TIME, TOLERANCE, TROUBLE, stepper
+from popmodels.ensemble.lane_step import END, STATE, STEP, STIFF, TIME, TOLERANCE, TROUBLE, Stepper, stepper
+from popmodels.model.coordinates import ROOT_DEGREE
 from popmodels.model.model import Model
 from popmodels.solve.driver import COMPLETED, STALLED, STATUSES
 from popmodels.solve.trajectory import integrate, step_budget
-from popmodels.solve.workspace import Array, compiled
+from popmodels.solve.workspace import Array, compiled, inlined
 
 # Codes beyond those of a single run: still in a lane; in need of the scalar solver; in trap number ``code - TRAPPED``.
 _BUSY, _ALONE, TRAPPED = -2, -1, len(STATUSES)
-_BURST = 4  # steps between two looks at the lanes
-_REVIEW = 128  # steps between two checks for stiffness and deep troughs
+
+_BURST = 4  # steps between two looks at the lanes: it balances the cost of a look against steps wasted at the end
+_REVIEW = 128  # steps between two checks for stiffness and deep troughs: enough to judge the pace by
+_CACHE_LINE = 64  # bytes. Rows that start on one are loaded fastest
+
+# Deep troughs.
 _DEEP = -9e3  # a logarithm below this is kept partly outside the lanes, where its root would underflow
+_SINKING = 1e-150  # a root is moved back to _DEEP from here, halfway to underflow, which leaves time until a review
+_NEGLIGIBLE_ROOT = 1e-4  # the least root that a trap sees: as good as zero, but its powers are no slow denormals
+
+# When a member leaves for the scalar solver. Found by trial: that must save very many steps, since each costs more.
+_VANISHING = 1e-12  # a step of this share of the time so far is closing in on a singularity
+_STUCK = 1e-6  # and so is a member that gains only this share between two reviews
+_MOSTLY = _REVIEW / 2  # it is stiff if more of those steps than this were held back,
+_STIFF_STEPS = 2e4  # and leaves if it then needs this many more
+_SHORT_LEG = 1000  # a leg with no more steps than this ends sooner in the lanes, whatever the pace
+_CLOSING_IN = 0.03  # a last step below this share of the mean may be closing in on an event,
+_GRACE = 512  # so the member gets this many more: enough to shrink its steps to _VANISHING
+
+# The scalar solver's run.
+_TIGHTER = 100  # its rtol is this much smaller, as the default of simulate is beside that of sweep,
+LEAST_RTOL = 1e-13  # but no smaller than this, where rounding begins to swamp the error estimates
+_PIECES = 32  # of a full budget of steps; it can be stopped between them, which is within a second or so
 
 
 class Leg(NamedTuple):
@@ -33,121 +54,179 @@ class Leg(NamedTuple):
     points: NDArray[np.int64]
 
 
-@compiled
-def _put(work: Array, depth: Array, i: int, lane: int, u: float) -> None:
-    depth[i, lane] = u - _DEEP if -math.inf < u < _DEEP else 0.0
-    work[STATE + i, lane] = math.exp((u - depth[i, lane]) / ROOT)
+class _Lanes(NamedTuple):
+    """A `Stepper` at work, as compiled code sees it. The last axis of each array but ``rooted`` runs over the lanes."""
+
+    prepare: int  # as in the stepper: two addresses, and three rows of the work array
+    step: int
+    peak: int
+    stage: int
+    parameters: int
+    rooted: NDArray[np.bool_]  # which variables are carried as roots
+    work: Array
+    member: NDArray[np.int64]  # or -1 if the lane is free
+    steps: NDArray[np.int64]  # that it has tried
+    reviewed: Array  # the time of its last review
+    depth: Array  # the part of each logarithm that is kept outside the work array
+    trapped: NDArray[np.int64]  # the code of a trap that holds it, or _BUSY
+    scratch: Array
+
+    @classmethod
+    def allocate(cls, code: Stepper, rtol: float) -> "_Lanes":
+        """Free lanes."""
+        n, size, spare = code.system.n, code.rows * LANES, _CACHE_LINE // 8
+        memory = np.zeros(size + spare)
+        first = -memory.ctypes.data // 8 % spare
+        work = memory[first : first + size].reshape(-1, LANES)
+        work[TOLERANCE] = rtol
+        member, steps, trapped = np.full((3, LANES), -1, np.int64)
+        reviewed, depth, scratch = np.zeros(LANES), np.zeros((n, LANES)), np.zeros((n + 1, LANES))
+        layout = code.prepare, code.step, code.peak, code.stage, code.parameters
+        return cls(*layout, np.array(code.system.invariant), work, member, steps, reviewed, depth, trapped, scratch)
+
+
+@inlined
+def _put(lanes: _Lanes, lane: int, i: int, u: float) -> None:
+    """Set variable ``i`` from its value in the coordinates of a `Leg`."""
+    if lanes.rooted[i]:
+        lanes.depth[i, lane] = u - _DEEP if -math.inf < u < _DEEP else 0.0
+        u = math.exp((u - lanes.depth[i, lane]) / ROOT_DEGREE)
+    lanes.work[STATE + i, lane] = u
+
+
+@inlined
+def _get(lanes: _Lanes, lane: int, i: int) -> float:
+    """Variable ``i`` in the coordinates of a `Leg`."""
+    w = lanes.work[STATE + i, lane]
+    return ROOT_DEGREE * math.log(w) + lanes.depth[i, lane] if lanes.rooted[i] else w
 
 
 @compiled
-def _get(work: Array, depth: Array, i: int, lane: int) -> float:
-    return ROOT * math.log(work[STATE + i, lane]) + depth[i, lane]
-
-
-@compiled
-def _find_traps(work: Array, rooted: NDArray[np.bool_], traps: Array, out: Array) -> None:
-    """Put in ``out[0]`` the code of a trap that holds each lane's state, if any; its other rows are scratch.
+def _find_traps(lanes: _Lanes, traps: Array) -> None:
+    """Bring ``lanes.trapped`` up to date. The loops over lanes are innermost, so that they run in vector registers.
 
     A trap is the ellipsoid ``y @ trap[1:] @ y < 1`` with ``y = z - trap[0]``. ``z`` is as in the lanes, except that it
     is the density itself for a species that is absent from the centre.
     """
-    n = len(rooted)
+    n, y, level = len(lanes.rooted), lanes.scratch[1:], lanes.scratch[0]
     for lane in range(LANES):
-        out[0, lane] = _BUSY
+        lanes.trapped[lane] = _BUSY
     for k in range(len(traps)):
         for i in range(n):
             centre = traps[k, 0, i]
+            absent = lanes.rooted[i] and centre == 0.0
             for lane in range(LANES):
-                z = work[STATE + i, lane]
-                out[2 + i, lane] = (max(z, 1e-4) ** ROOT if rooted[i] and centre == 0.0 else z) - centre
+                z = lanes.work[STATE + i, lane]
+                y[i, lane] = (max(z, _NEGLIGIBLE_ROOT) ** ROOT_DEGREE if absent else z) - centre
         for lane in range(LANES):
-            out[1, lane] = 0.0
+            level[lane] = 0.0
         for i in range(n):
             for j in range(i + 1):
                 weight = traps[k, 1 + i, j] * (1.0 if i == j else 2.0)
                 for lane in range(LANES):
-                    out[1, lane] += weight * out[2 + i, lane] * out[2 + j, lane]
+                    level[lane] += weight * y[i, lane] * y[j, lane]
         for lane in range(LANES):
-            out[0, lane] = TRAPPED + k if out[1, lane] < 1.0 else out[0, lane]
+            lanes.trapped[lane] = TRAPPED + k if level[lane] < 1.0 else lanes.trapped[lane]
+
+
+@inlined
+def _seat(lanes: _Lanes, lane: int, leg: Leg, p: Array, m: int) -> None:
+    """Give a free lane to member ``m``, leaving no trace of its last one."""
+    work = lanes.work
+    lanes.member[lane], lanes.steps[lane], lanes.reviewed[lane] = m, 0, 0.0
+    work[TIME, lane] = work[STEP, lane] = work[TROUBLE, lane] = work[STIFF, lane] = 0.0
+    work[END, lane] = leg.t[m]
+    for i in range(len(lanes.rooted)):
+        _put(lanes, lane, i, leg.u[m, i])
+        work[lanes.peak + i, lane], work[lanes.stage + i, lane] = 0.0, math.nan
+    for k in range(p.shape[1]):
+        work[lanes.parameters + k, lane] = p[m, k]
+
+
+@inlined
+def _unseat(lanes: _Lanes, lane: int, leg: Leg, status: int) -> None:
+    """Write a member's result and free its lane, which then takes steps of length zero."""
+    m, t = lanes.member[lane], lanes.work[TIME, lane]
+    leg.status[m], lanes.member[lane], lanes.work[END, lane] = status, -1, t
+    if status != _ALONE:  # that one begins again
+        leg.t[m] = t
+        if status < TRAPPED:
+            for i in range(len(lanes.rooted)):
+                leg.u[m, i] = _get(lanes, lane, i)
+
+
+@inlined
+def _record(lanes: _Lanes, lane: int, leg: Leg) -> None:
+    """Add a member's state to its path, if it has moved and there is room."""
+    m, t = lanes.member[lane], lanes.work[TIME, lane]
+    row = leg.points[m]
+    if row < leg.path.shape[1] and t > leg.path[m, row - 1, 0]:
+        leg.points[m], leg.path[m, row, 0] = row + 1, t
+        for i in range(len(lanes.rooted)):
+            leg.path[m, row, 1 + i] = _get(lanes, lane, i)
+
+
+@inlined
+def _review(lanes: _Lanes, lane: int, limit: int, hopeless: float) -> bool:
+    """Whether a member's pace since its last review is so slow that it should leave. Also lift its sinking roots."""
+    work, t = lanes.work, lanes.work[TIME, lane]
+    gained, stiff = t - lanes.reviewed[lane], work[STIFF, lane] > _MOSTLY
+    needed = _REVIEW * (work[END, lane] - t) / gained
+    work[STIFF, lane], lanes.reviewed[lane] = 0.0, t
+    for i in range(len(lanes.rooted)):
+        if lanes.rooted[i] and (lanes.depth[i, lane] < 0.0 or work[STATE + i, lane] < _SINKING):
+            _put(lanes, lane, i, _get(lanes, lane, i))
+    return gained <= _STUCK * t or (limit > _SHORT_LEG and needed > (_STIFF_STEPS if stiff else hopeless))
+
+
+@inlined
+def _status(lanes: _Lanes, lane: int, limit: int, hopeless: float) -> int:
+    """Why a member should leave its lane now, or _BUSY."""
+    t, h, steps = lanes.work[TIME, lane], lanes.work[STEP, lane], lanes.steps[lane]
+    if t >= lanes.work[END, lane]:
+        return COMPLETED
+    if lanes.work[TROUBLE, lane] > 0.0 or h <= _VANISHING * t:
+        return _ALONE
+    if steps % _REVIEW == 0 and _review(lanes, lane, limit, hopeless):
+        return _ALONE
+    if lanes.trapped[lane] >= TRAPPED:
+        return lanes.trapped[lane]
+    grace = _GRACE if steps * h < _CLOSING_IN * t else 0
+    return STALLED if steps >= limit + grace else _BUSY
 
 
 @jit(_nrt=False)
 def _drive(
-    prepare: int,
-    step: int,
-    work: Array,
-    seats: Array,
-    rooted: NDArray[np.bool_],
-    leg: Leg,
-    p: Array,
-    limit: int,
-    hopeless: float,
-    traps: Array,
-    stop: NDArray[np.int64],
+    lanes: _Lanes, leg: Leg, p: Array, limit: int, hopeless: float, traps: Array, stop: NDArray[np.int64]
 ) -> None:
     """Step each member to its ``leg.t``, giving a lane the next member as soon as it is free.
 
-    The rows of ``seats`` are each lane's member or -1, its steps, the time of its last review, its depths, and scratch.
     A member that looks set to need more than ``hopeless`` steps is given up early.
     """
-    n, record, waiting = len(rooted), leg.path.shape[1], 0
-    depth, caught, burst = seats[3 : 3 + n], seats[3 + n :], 1 if record else _BURST
+    work, recording, seated = lanes.work, leg.path.shape[1] > 0, 0
+    burst = 1 if recording else _BURST
     while not stop[0]:
-        busy, loaded = False, waiting
+        busy = arrivals = False
         for lane in range(LANES):
-            m, t, status = int(seats[0, lane]), work[TIME, lane], _BUSY
-            if m >= 0:
-                steps = seats[1, lane] = int(seats[1, lane]) + burst
-                if record and leg.points[m] < record and t > leg.path[m, leg.points[m] - 1, 0]:
-                    row = leg.points[m]
-                    leg.points[m], leg.path[m, row, 0] = row + 1, t
-                    for i in range(n):
-                        leg.path[m, row, 1 + i] = _get(work, depth, i, lane) if rooted[i] else work[STATE + i, lane]
-                if t >= work[END, lane]:
-                    status = COMPLETED
-                elif work[TROUBLE, lane] > 0.0 or work[STEP, lane] <= 1e-12 * t:
-                    status = _ALONE
-                elif steps % _REVIEW == 0:  # the scalar solver pays only if it saves very many steps
-                    needed = _REVIEW * (work[END, lane] - t) / (t - seats[2, lane])
-                    if t - seats[2, lane] <= 1e-6 * t or (
-                        limit > 1000 and needed > (2e4 if work[STIFF, lane] > _REVIEW / 2 else hopeless)
-                    ):
-                        status = _ALONE
-                    work[STIFF, lane], seats[2, lane] = 0.0, t
-                    for i in range(n):
-                        if rooted[i] and (depth[i, lane] < 0.0 or work[STATE + i, lane] < 1e-150):
-                            _put(work, depth, i, lane, _get(work, depth, i, lane))
-                if status == _BUSY and len(traps):
-                    status = int(caught[0, lane])
-                # Steps that have become very short may be closing in on an event, so they get a little longer.
-                if status == _BUSY and steps >= limit + (512 if steps * work[STEP, lane] < 0.03 * t else 0):
-                    status = STALLED
-            if status != _BUSY:
-                leg.status[m], seats[0, lane], work[END, lane] = status, -1, t
-                if status != _ALONE:
-                    leg.t[m] = t
-                    for i in range(n if status < TRAPPED else 0):
-                        leg.u[m, i] = _get(work, depth, i, lane) if rooted[i] else work[STATE + i, lane]
-            if seats[0, lane] < 0 and waiting < len(p):
-                m, waiting = waiting, waiting + 1
-                seats[0, lane], seats[1, lane], seats[2, lane], work[END, lane] = m, 0, 0.0, leg.t[m]
-                work[TIME, lane] = work[STEP, lane] = work[TROUBLE, lane] = work[STIFF, lane] = 0.0
-                for i in range(n):
-                    work[STATE + i, lane], work[STATE + n + i, lane] = leg.u[m, i], 0.0
-                    work[STATE + 2 * n + i, lane] = math.nan  # no trace of the lane's last member
-                    if rooted[i]:
-                        _put(work, depth, i, lane, leg.u[m, i])
-                for k in range(p.shape[1]):
-                    work[STATE + 3 * n + k, lane] = p[m, k]
-            busy |= seats[0, lane] >= 0
+            if lanes.member[lane] >= 0:
+                lanes.steps[lane] += burst
+                if recording:
+                    _record(lanes, lane, leg)
+                status = _status(lanes, lane, limit, hopeless)
+                if status != _BUSY:
+                    _unseat(lanes, lane, leg, status)
+            if lanes.member[lane] < 0 and seated < len(p):
+                _seat(lanes, lane, leg, p, seated)
+                seated, arrivals = seated + 1, True
+            busy |= lanes.member[lane] >= 0
         if not busy:
             return
-        if waiting > loaded:
-            call(prepare, work, work, work)
+        if arrivals:
+            call(lanes.prepare, work, work, work)
         for _ in range(burst):
-            call(step, work, work, work)
+            call(lanes.step, work, work, work)
         if len(traps):
-            _find_traps(work, rooted, traps, caught)
+            _find_traps(lanes, traps)
 
 
 def advance(
@@ -167,6 +246,7 @@ def advance(
 
     ``alone`` is another limit for members that leave the lanes, since their steps cost some fifty times more.
     With ``traps`` only the lanes are used, and the result says no more than which members were caught, where and when.
+    Where there are no lanes, none is caught.
     """
     (size, n), system = u.shape, compiled_system(model)
     limit = step_budget(n) if steps is None else steps
@@ -180,16 +260,16 @@ def advance(
     )
     leg.path[:, :1, 0], leg.path[:, :1, 1:] = 0.0, u[:, None]
     if code := stepper(system):
-        memory = np.zeros(code.rows * LANES + 8)
-        work = memory[-memory.ctypes.data % 64 // 8 :][: code.rows * LANES].reshape(-1, LANES)  # on cache lines
-        work[TOLERANCE] = rtol
-        seats, regions = np.full((5 + 2 * n, LANES), -1.0), np.empty((0, n + 1, n)) if traps is None else traps
-        rooted, p = np.array(system.invariant), np.array(p, order="C")
         hopeless = float(limit) if steps is None else math.inf
-        _drive(code.prepare, code.step, work, seats, rooted, leg, p, limit, hopeless, regions, stop)
-    unfinished = (leg.status == _ALONE) | ((leg.status == STALLED) | (leg.points == record)) & (steps is None)
-    for m in np.flatnonzero(unfinished).tolist() if traps is None else ():
-        _finish_alone(model, leg, m, u[m], p[m], max(rtol / 100, 1e-13), alone if alone and code else limit, stop)
+        regions = np.empty((0, n + 1, n)) if traps is None else traps
+        _drive(_Lanes.allocate(code, rtol), leg, np.array(p, order="C"), limit, hopeless, regions, stop)
+        limit = alone or limit
+    if traps is None:
+        unfinished = leg.status == _ALONE
+        if steps is None:  # the whole duration is wanted, and the whole path
+            unfinished |= (leg.status == STALLED) | (leg.points == record)
+        for m in np.flatnonzero(unfinished).tolist():
+            _finish_alone(model, leg, m, u[m], p[m], max(rtol / _TIGHTER, LEAST_RTOL), limit, stop)
     if stop[0]:
         raise InterruptedError("Nobody is waiting for these members any more.")
     return leg
@@ -199,13 +279,14 @@ def _finish_alone(
     model: Model, leg: Leg, m: int, u: Array, p: Array, rtol: float, limit: int, stop: NDArray[np.int64]
 ) -> None:
     """Run one member from its start with the scalar solver: in pieces if it is long, so that it can be stopped."""
-    t, end, record, piece = 0.0, leg.t[m], leg.path.shape[1], step_budget(len(u)) // 32
+    t, end, record, piece = 0.0, leg.t[m], leg.path.shape[1], step_budget(len(u)) // _PIECES
     while limit > 0 and not stop[0]:
         times, steps = (end, limit) if record else (np.array([t, end]), min(limit, piece))
         run = integrate(model, u, times, p=p, rtol=rtol, max_steps=steps, internal=True)
-        u, t, limit = run.u, run.t_end, limit - steps if run.status == "stalled" and run.steps == steps else 0
-        leg.u[m], leg.t[m], leg.status[m] = u, t, STATUSES.index(run.status)
+        u, t, status = run.u, run.t_end, STATUSES.index(run.status)
+        limit = limit - steps if status == STALLED and run.steps == steps else 0  # go on only if the piece ran out
+        leg.u[m], leg.t[m], leg.status[m] = u, t, status
         leg.died[m] = np.fmin(leg.died[m], run.extinction_time)
         if record:
-            kept = np.column_stack([run.t, run.x])[np.linspace(0, len(run.t) - 1, min(record, len(run.t))).astype(int)]
-            leg.points[m], leg.path[m, : len(kept)] = len(kept), kept
+            kept = np.linspace(0, len(run.t) - 1, min(record, len(run.t))).astype(int)
+            leg.points[m], leg.path[m, : len(kept)] = len(kept), np.column_stack([run.t, run.x])[kept]

@@ -12,12 +12,15 @@ from numpy.typing import NDArray
 from popmodels.compile.system import compiled_system
 from popmodels.ensemble.chunks import allocate, run
 from popmodels.ensemble.grid import Grid
-from popmodels.ensemble.lanes import advance
+from popmodels.ensemble.lanes import LEAST_RTOL, advance
 from popmodels.ensemble.store import Columns
-from popmodels.model.errors import ModelError, finite, positive
+from popmodels.model.errors import positive
 from popmodels.model.model import Model
 from popmodels.solve.driver import LEFT_DOMAIN, STATUSES
+from popmodels.solve.simulate import read_rtol
 from popmodels.solve.workspace import Array
+
+_MOST_RTOL = 1e-4  # beyond this, steps of order 8 are too long for their error estimate to be trusted
 
 
 def sweep(
@@ -63,9 +66,9 @@ def sweep(
     t, rtol = positive(t, "The end time t"), tolerance(rtol)
     n = len(model.variables)
     layout = {"x": (float, n), "status": (np.int8,), "t_end": (float,), "extinction_time": (float, n)}
-    results, work = allocate(grid, layout), partial(_final_states, grid.model, t, rtol)
+    results, task = allocate(grid, layout), partial(_final_states, grid.model, t, rtol)
     run(
-        work,
+        task,
         grid,
         results,
         ("sweep", t, rtol),
@@ -83,17 +86,16 @@ def sweep(
 
 def tolerance(rtol: Any) -> float:
     """``rtol`` as a float that the lanes can work to, or an error."""
-    if not 1e-13 <= finite(rtol, "rtol") <= 1e-4:
-        raise ModelError(f"rtol must lie between 1e-13 and 1e-4, not {rtol:g}.")
-    return float(rtol)
+    return read_rtol(rtol, LEAST_RTOL, _MOST_RTOL)
 
 
 def _final_states(model: Model, t: float, rtol: float, x: Array, p: Array, stop: NDArray[np.int64]) -> Columns:
-    rows = compiled_system(model).inside(x, p)
-    leg = advance(model, compiled_system(model).coordinates.encode(x[rows]), p[rows], t, rtol, stop)
+    system = compiled_system(model)
+    rows = system.inside(x, p)
+    leg = advance(model, system.coordinates.encode(x[rows]), p[rows], t, rtol, stop)
     final, died = x.copy(), np.full(x.shape, np.nan)
     status, t_end = np.full(len(x), LEFT_DOMAIN, np.int8), np.zeros(len(x))
     status[rows], t_end[rows], died[rows] = leg.status, leg.t, leg.died
-    final[t_end > 0] = compiled_system(model).coordinates.decode(leg.u[leg.t > 0])
-    died[(x == 0) & (final == 0) & np.isnan(died) & compiled_system(model).density] = 0.0  # absent throughout
+    final[t_end > 0] = system.coordinates.decode(leg.u[leg.t > 0])
+    died[(x == 0) & (final == 0) & np.isnan(died) & system.density] = 0.0  # absent throughout
     return {"x": final, "status": status, "t_end": t_end, "extinction_time": died}
