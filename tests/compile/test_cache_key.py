@@ -1,12 +1,12 @@
 """Cached code of another release must never be loaded by mistake."""
 
-from popmodels.compile.jit import _fingerprint
+from popmodels.compile.jit import fingerprint
 
 
 def test_the_same_code_in_another_module_has_another_key():
     def key(module):
         scope = {"__name__": module}
         exec("def twice(x):\n    return 2 * x", scope)
-        return _fingerprint(scope["twice"])
+        return fingerprint(scope["twice"])
 
     assert key("popmodels.here") == key("popmodels.here") != key("popmodels.there")
