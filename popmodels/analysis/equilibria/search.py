@@ -238,7 +238,7 @@ class RootFinder:
         return roots[keep]
 
 
-Newton = RootFinder  # the name that attractors/residents.py imports
+Newton = RootFinder  # the name that attractors/ imports
 
 
 def searches_every_face(n: int) -> bool:

@@ -76,6 +76,29 @@ class Curve(NamedTuple):
     minors: np.ndarray  # for each added equation, the columns of the Jacobian that go with those rows
 
 
+class _Work(NamedTuple):
+    """Room to evaluate the equations in."""
+
+    rates: np.ndarray  # with their derivatives
+    minor: np.ndarray  # of the Jacobian, for a condition
+    pairs: np.ndarray  # its bialternate product
+    x: np.ndarray  # this and the rest are for `_rates_from_jacobian`
+    g: np.ndarray
+    jacobian: np.ndarray
+
+
+# For functions that allocate nothing. Counting references to a Curve's arrays would cost as much as their work.
+_lean = inner(_nrt=False)
+
+
+@inner
+def _work(curve: Curve) -> _Work:
+    n, size = curve.n, len(curve.block)
+    pairs = size * (size - 1) // 2 if curve.condition == HOPF else 0
+    rates, minor, product = np.zeros(n * curve.width), np.zeros((size, size)), np.zeros((pairs, pairs))
+    return _Work(rates, minor, product, np.zeros(n), np.zeros(n), np.zeros(n * n))
+
+
 @inner
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
@@ -84,15 +107,16 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@inner
-def _rates_from_jacobian(curve: Curve, z: np.ndarray, rates: np.ndarray) -> None:
+@_lean
+def _rates_from_jacobian(curve: Curve, z: np.ndarray, work: _Work) -> None:
     """The rates and their derivatives by the variables, from the kernels that even the largest models have.
 
     Where ``f[i] = x[i]*g[i]``, the derivatives of ``g[i]`` are those of ``f[i]``, less ``g[i]`` on the diagonal, over
     ``x[i]``. They are taken at densities of at least LIFT.
     """
-    n = curve.n
-    x, g, jacobian = z[:n].copy(), np.empty(n), np.empty(n * n)
+    n, rates, x, g, jacobian = curve.n, work.rates, work.x, work.g, work.jacobian
+    for i in range(n):
+        x[i] = z[i]
     call(curve.rates, x, z[n:], g)
     for i in range(n):
         rates[i * curve.width] = g[i]
@@ -108,11 +132,13 @@ def _rates_from_jacobian(curve: Curve, z: np.ndarray, rates: np.ndarray) -> None
             rates[i * curve.width + 1 + j] = jacobian[i * n + j] / divisor
 
 
-@inner
-def _bialternate(a: np.ndarray) -> np.ndarray:
-    """The bialternate product of ``2a`` and the identity, whose eigenvalues are the sums of two of ``a``'s."""
+@_lean
+def _bialternate(a: np.ndarray, pairs: np.ndarray) -> None:
+    """Fill ``pairs`` with the bialternate product, whose eigenvalues are the sums of two of ``a``'s."""
     size = len(a)
-    pairs = np.zeros((size * (size - 1) // 2, size * (size - 1) // 2))
+    for i in range(len(pairs)):
+        for j in range(len(pairs)):
+            pairs[i, j] = 0.0
     for i in range(size):
         for j in range(i):
             for k in range(size):
@@ -120,34 +146,34 @@ def _bialternate(a: np.ndarray) -> np.ndarray:
                     if k != kept:
                         high, low = max(k, kept), min(k, kept)
                         pairs[i * (i - 1) // 2 + j, high * (high - 1) // 2 + low] += entry if k > kept else -entry
-    return pairs
 
 
-@inner
-def _condition(curve: Curve, z: np.ndarray, rates: np.ndarray, which: int) -> float:
-    """A quantity that is zero at the bifurcation being followed. ``rates`` is room to work in."""
+@_lean
+def _condition(curve: Curve, z: np.ndarray, work: _Work, which: int) -> float:
+    """A quantity that is zero at the bifurcation being followed."""
+    rates, a, pairs = work.rates, work.minor, work.pairs
     call(curve.rates, z[: curve.n], z[curve.n :], rates)
     block, size = curve.block, len(curve.block)
     if curve.condition == INVASION:
         return rates[block[0] * curve.width]
-    a = np.zeros((size, size))
     for i in range(size):
         weight = z[block[i]] if curve.condition == HOPF and curve.per_capita[block[i]] else 1.0
         for j in range(size):
             a[i, j] = weight * rates[block[i] * curve.width + 1 + curve.minors[which, j]]
-    if curve.condition == HOPF:
-        a = _bialternate(a)
-    return eliminate(a, len(a), SCALED, 0.0)[1]
+    if curve.condition == SINGULAR:
+        return eliminate(a, size, SCALED, 0.0)[1]
+    _bialternate(a, pairs)
+    return eliminate(pairs, len(pairs), SCALED, 0.0)[1]
 
 
-@inner
-def _linearise(curve: Curve, v: np.ndarray, z: np.ndarray, rates: np.ndarray, a: np.ndarray) -> None:
+@_lean
+def _linearise(curve: Curve, v: np.ndarray, z: np.ndarray, work: _Work, a: np.ndarray) -> None:
     """Set ``z`` from ``v``, and begin each of the first m rows of ``a`` with an equation's gradient and its value."""
-    m = len(v) - 1
+    m, rates = len(v) - 1, work.rates
     for k in range(m + 1):
         z[curve.free[k]] = curve.unit[k] * math.sinh(v[k])
     if curve.jacobian:
-        _rates_from_jacobian(curve, z, rates)
+        _rates_from_jacobian(curve, z, work)
     else:
         call(curve.rates, z[: curve.n], z[curve.n :], rates)
     for i in range(len(curve.rows)):
@@ -160,14 +186,14 @@ def _linearise(curve: Curve, v: np.ndarray, z: np.ndarray, rates: np.ndarray, a:
     # The conditions' gradients are differences, which affect how fast Newton's method converges and not to what.
     for which in range(len(curve.minors)):
         i = m - 1 - which
-        a[i, m + 1] = _condition(curve, z, rates, which)
+        a[i, m + 1] = _condition(curve, z, work, which)
         for k in range(m + 1):
             at, stretch = curve.free[k], curve.unit[k] * math.cosh(v[k])
             middle = z[at]
             z[at] += DIFFERENCE * stretch
-            above = _condition(curve, z, rates, which)
+            above = _condition(curve, z, work, which)
             z[at] -= 2 * DIFFERENCE * stretch
-            a[i, k] = (above - _condition(curve, z, rates, which)) / (2 * DIFFERENCE)
+            a[i, k] = (above - _condition(curve, z, work, which)) / (2 * DIFFERENCE)
             z[at] = middle
 
 
@@ -183,7 +209,7 @@ def _inside(curve: Curve, z: np.ndarray) -> bool:
 
 
 @inner
-def _correct(curve: Curve, v: np.ndarray, t: np.ndarray, roam: bool) -> float:
+def _correct(curve: Curve, work: _Work, v: np.ndarray, t: np.ndarray, roam: bool) -> float:
     """Move ``v`` onto the curve within the plane normal to ``t``, and turn ``t`` into the tangent there.
 
     For equations F(v) = 0, each of Newton's iterations solves one bordered system with two right sides::
@@ -198,10 +224,9 @@ def _correct(curve: Curve, v: np.ndarray, t: np.ndarray, roam: bool) -> float:
     Returns 0 for failure, and for a point outside the domain.
     """
     m, strays = len(v) - 1, 0
-    z, rates, a = curve.base.copy(), np.zeros(curve.n * curve.width), np.zeros((m + 1, m + 3))
-    step, tangent = np.zeros(m + 1), np.zeros(m + 1)
+    z, a, step, tangent = curve.base.copy(), np.zeros((m + 1, m + 3)), np.zeros(m + 1), np.zeros(m + 1)
     for _ in range(ROAMING_ITERATIONS if roam else ITERATIONS):
-        _linearise(curve, v, z, rates, a)
+        _linearise(curve, v, z, work, a)
         for k in range(m + 1):
             a[m, k], a[k, m + 2] = t[k], 0.0
         a[m, m + 1], a[m, m + 2] = 0.0, 1.0
@@ -234,11 +259,12 @@ def _correct(curve: Curve, v: np.ndarray, t: np.ndarray, roam: bool) -> float:
 @jit
 def correct(curve: Curve, v: np.ndarray, t: np.ndarray, roam: bool, orientation: np.ndarray) -> None:
     """Correct each row of ``v`` and ``t`` in place, as `_correct` does."""
+    work = _work(curve)
     for i in range(len(v)):
-        orientation[i] = _correct(curve, v[i], t[i], roam)
+        orientation[i] = _correct(curve, work, v[i], t[i], roam)
 
 
-@inner
+@_lean
 def _within_stride(curve: Curve, v: np.ndarray, t: np.ndarray, h: float) -> float:
     """``h``, or a shorter step if that would change some value by more than its stride."""
     for k in range(len(v)):
@@ -258,7 +284,7 @@ def _closes(start: np.ndarray, start_t: np.ndarray, v: np.ndarray, t: np.ndarray
     return 0 < ahead <= OVERREACH * h and ahead**2 > ALIGNED * distance_squared and _dot(t, start_t) > ALIGNED
 
 
-@inner
+@_lean
 def _first_wall(curve: Curve, v: np.ndarray, t: np.ndarray, h: float) -> tuple[float, int, float]:
     """The step to the first bound that the tangent meets within ``h``, the coordinate (-1 if none), and that bound."""
     wall, edge = -1, 0.0
@@ -269,7 +295,7 @@ def _first_wall(curve: Curve, v: np.ndarray, t: np.ndarray, h: float) -> tuple[f
     return h, wall, edge
 
 
-@inner
+@_lean
 def _continues(curve: Curve, old: np.ndarray, old_t: np.ndarray, new: np.ndarray, new_t: np.ndarray, h: float) -> bool:
     """Whether a corrected step has turned little, ended near its prediction, and kept within the bounds throughout."""
     for k in range(len(old)):
@@ -283,7 +309,13 @@ def _continues(curve: Curve, old: np.ndarray, old_t: np.ndarray, new: np.ndarray
 
 @inner
 def _turn_corner(
-    curve: Curve, old: np.ndarray, old_t: np.ndarray, new: np.ndarray, new_t: np.ndarray, orientation: float
+    curve: Curve,
+    work: _Work,
+    old: np.ndarray,
+    old_t: np.ndarray,
+    new: np.ndarray,
+    new_t: np.ndarray,
+    orientation: float,
 ) -> bool:
     """Look for a corner just ahead of ``old``, and put ``new`` on its other side. Returns whether there is one.
 
@@ -291,7 +323,7 @@ def _turn_corner(
     """
     for k in range(len(old)):
         new[k], new_t[k] = old[k] + PAST_CORNER * old_t[k], old_t[k]
-    sign = _correct(curve, new, new_t, True)
+    sign = _correct(curve, work, new, new_t, True)
     gap = 0.0
     for k in range(len(old)):
         gap += abs(new[k] - old[k])
@@ -299,7 +331,7 @@ def _turn_corner(
         new[k] += CORNER_STEP * new_t[k]
     if sign == 0 or gap > CORNER_GAP:
         return False
-    return _correct(curve, new, new_t, False) == orientation and abs(_dot(old_t, new_t)) <= UNBENT
+    return _correct(curve, work, new, new_t, False) == orientation and abs(_dot(old_t, new_t)) <= UNBENT
 
 
 @jit
@@ -309,7 +341,7 @@ def trace(curve: Curve, v: np.ndarray, t: np.ndarray, orientation: float, longes
     Each step is predicted along the tangent and then corrected. Its length ``h`` is halved after a failure, and doubled
     up to ``longest`` where the curve is nearly straight.
     """
-    count, h, last_corner = 1, FIRST_STEP, -CORNER_SPACING
+    work, count, h, last_corner = _work(curve), 1, FIRST_STEP, -CORNER_SPACING
     while count < len(v):
         old, old_t, new, new_t = v[count - 1], t[count - 1], v[count], t[count]
         h = _within_stride(curve, old, old_t, h)
@@ -325,7 +357,7 @@ def trace(curve: Curve, v: np.ndarray, t: np.ndarray, orientation: float, longes
         for k in range(len(old)):
             new[k] = edge if k == wall else old[k] + h * old_t[k]
             new_t[k] = old_t[k] if wall < 0 or k == wall else 0.0
-        sign = _correct(curve, new, new_t, False)
+        sign = _correct(curve, work, new, new_t, False)
 
         # A change of orientation is a jump to a nearby curve, unless it persists down to a very short step.
         same_curve = sign == orientation or (sign != 0 and h < CROSSING)
@@ -337,7 +369,7 @@ def trace(curve: Curve, v: np.ndarray, t: np.ndarray, orientation: float, longes
             h = min(longest, 2 * h if _dot(old_t, new_t) > STRAIGHT else h)
         elif h > SHORTEST:
             h /= 2
-        elif count >= last_corner + CORNER_SPACING and _turn_corner(curve, old, old_t, new, new_t, orientation):
+        elif count >= last_corner + CORNER_SPACING and _turn_corner(curve, work, old, old_t, new, new_t, orientation):
             count, h, last_corner = count + 1, CORNER_STEP, count
         else:
             return count, STALLED
