@@ -76,8 +76,9 @@ class Spectrum:
         before, after = np.vstack([size[:1], size[:-1]]), np.vstack([size[1:], size[-1:]])
         size = np.fmax(size, NEIGHBOUR_SHARE * np.fmax(before, after))
         up, down = (real > NEUTRAL * size).sum(axis=1), (real < -NEUTRAL * size).sum(axis=1)
-        cases = [(up + down < real.shape[1]) | self.rough.any(), up == 0, down == 0]
-        return np.select(cases, ["non-hyperbolic", "stable", "unstable"], "saddle"), up
+        undecided = (up + down < real.shape[1]) | self.rough.any()
+        classes = np.where(up == 0, "stable", np.where(down == 0, "unstable", "saddle"))
+        return np.where(undecided, "non-hyperbolic", classes), up
 
 
 def critical_pair(space: Space, v: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

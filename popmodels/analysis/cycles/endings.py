@@ -76,7 +76,7 @@ def runs_away(first: Orbit, new: Orbit) -> bool:
 
 def fade_out(old: Orbit, new: Orbit, peak: np.ndarray, scale: float) -> tuple[End, Orbit, float] | None:
     """If a species has all but gone from its ``peak``: the bifurcation ahead, with guesses as in `collapse`."""
-    for i in np.flatnonzero(new.chart.logged & (new.top < old.top) & (new.top < peak - BELOW_PEAK)):
+    for i in (new.chart.logged & (new.top < old.top) & (new.top < peak - BELOW_PEAK)).nonzero()[0]:
         # The parameter and the period are linear in its density, so that so many times the last change is to come.
         to_come = 1 / np.expm1(old.top[i] - new.top[i])
         change = max(abs(new.value - old.value) / scale, abs(new.period / old.period - 1) / PERIOD_SLACK)

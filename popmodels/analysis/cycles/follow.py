@@ -137,6 +137,7 @@ class _Follower:
         self.forecasts: list[float] = []  # at each step, of the parameter at which the period is infinite
         self.peak = np.array(-np.inf)  # of each coordinate, along the branch
         self.signs = np.empty(0)  # of the tests, when they were last clear of zero
+        self.turn = 0.0  # of the branch in the latest step; not measured in the first, from a degenerate orbit
         self.scale = max(abs(birth.orbit.value), LEAST_SCALE * (self.hi - self.lo))  # of the parameter
 
     def follow(self) -> CycleBranch:
@@ -191,7 +192,9 @@ class _Follower:
         """Predict along the tangent and its ``bend``, correct, and check the result. Returns ``raw`` and ``new``."""
         guess = old.z + step * (old.tangent if bend is None else old.tangent + step / 2 * bend)
         raw, on_edge = self._correct(old, guess)
-        if abs(raw.value - old.value) > MOST_SPAN * old.chart.span or (self.path and _left_branch(old, raw)):
+        self.turn = _turn(old, raw) if self.path else 0.0
+        leapt = abs(raw.value - old.value) > MOST_SPAN * old.chart.span or self.turn > MOST_TURN
+        if leapt or (self.path and _mirrored(old, raw)):
             raise _Refused(End.CORNER)
         new = raw.resolved(fixed=on_edge)
         if new is None or not np.isfinite(new.internal).all() or np.isnan(new.invasion).any():
@@ -227,7 +230,7 @@ class _Follower:
             AIMED_SPAN * new.chart.span / (abs(new.tangent[-1]) + NONZERO),
         ]
         if len(self.path) > 1:  # the first step, from a degenerate orbit, shows no trend
-            limits.append(step * AIMED_TURN / (_turn(old, raw) + NO_TURN))
+            limits.append(step * AIMED_TURN / (self.turn + NO_TURN))
             if raw.amplitude < old.amplitude:
                 limits.append(APPROACH * step * raw.amplitude / (old.amplitude - raw.amplitude))
             for before, now in zip(sorted(map(abs, old.others)), sorted(map(abs, new.others)), strict=True):
@@ -240,7 +243,7 @@ class _Follower:
         tests = _tests(new)
         before = self.signs if self.path else np.zeros(len(tests))
         self.signs = np.where(abs(tests) > new.noise, np.sign(tests), before)
-        crossed = np.flatnonzero(self.signs * before < 0).tolist()
+        crossed = (self.signs * before < 0).nonzero()[0].tolist()
         for _, k, orbit, precise in sorted(_zero_of_test(old, raw, new, k) for k in crossed):
             kind, species = (KINDS[k], -1) if k < len(KINDS) else ("transcritical", orbit.chart.absent[k - len(KINDS)])
             if kind == "torus" and not any(m.imag and abs(abs(m) - 1) < NEAR_CIRCLE for m in orbit.internal):
@@ -319,10 +322,8 @@ def _turn(old: Orbit, new: Orbit) -> float:
     return max(old.norm(new.tangent - old.tangent), 2 * old.norm(chord / old.norm(chord) - old.tangent))
 
 
-def _left_branch(old: Orbit, raw: Orbit) -> bool:
-    """Whether a step may have jumped to another branch, or gone through a vanishing amplitude to its mirror image."""
-    if _turn(old, raw) > MOST_TURN:
-        return True
+def _mirrored(old: Orbit, raw: Orbit) -> bool:
+    """Whether a step may have gone through a vanishing amplitude, to the same cycles half a period on."""
     return bool(((raw.asymmetry - old.asymmetry / MOST_SHRINKING) * old.asymmetry).sum() < 0)
 
 

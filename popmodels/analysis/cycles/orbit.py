@@ -172,7 +172,8 @@ class Orbit:
         v = core.solve_cyclic(core.couple(nodes, widths, f, stages, self.weights, border))
         changes = core.expand(v, stages, self.weights)
         if len(self.chart.pinned):
-            self.unpack(changes[0])[0][..., self.chart.pinned] = self.unpack(changes[1])[0][..., self.chart.pinned] = 0
+            for change in changes:
+                self.unpack(change)[0][..., self.chart.pinned] = 0
         return changes
 
     def solve(self, guess: np.ndarray, fixed: bool = False, tries: int = NEWTON_STEPS) -> "Orbit | None":
