@@ -69,11 +69,13 @@ class Ending:
 
 
 def endings(model: Model, starts: Array, rtol: float, max_steps: int, horizon: float = np.inf) -> list[Ending]:
-    """Where each row of ``starts`` leads. A run is unresolved once a whole leg beyond ``horizon`` has not told.
+    """Where each row of ``starts`` leads.
 
-    The cycles of a large model are left unresolved too, with the period of their near repeat.
+    With a ``horizon`` only the extremes are wanted, so a run is left unresolved after a whole leg beyond that time.
+    Then, and in a large model, cycles are not confirmed: they are unresolved, with the period of their near repeat.
     """
-    classifier = _classifier(model, starts, rtol, seek_cycles=starts.shape[1] <= _CHEAP_SHOOTING, horizon=horizon)
+    seek_cycles = horizon == np.inf and starts.shape[1] <= _CHEAP_SHOOTING
+    classifier = _classifier(model, starts, rtol, seek_cycles=seek_cycles, horizon=horizon)
     classifier.finish(max_steps)
     return _read(classifier)
 
@@ -128,7 +130,7 @@ def _read(classifier: Classifier) -> list[Ending]:
     swing, swing_before = now[:, HIGH] - now[:, LOW], before[:, HIGH] - before[:, LOW]
     net = abs(decode(classifier.u) - decode(classifier.leg_start))
     turns = on_cycle | moving & (net < _ONE_WAY * (high - low)).any(1)
-    narrows = ((swing < swing_before) | ~survives).all(1)
+    narrows = np.asarray(((swing < swing_before) | ~survives).all(1))
     falling = now[:, HIGH] < before[:, HIGH] - _FALLING
     return [
         Ending(

@@ -10,7 +10,7 @@ from popmodels.analysis.attractors.endings import Ending, endings
 from popmodels.analysis.attractors.limit_cycle import LimitCycle, limit_cycle, refined_cycle
 from popmodels.analysis.equilibria.exact_roots import Elimination, OutOfReach
 from popmodels.analysis.equilibria.find import Equilibria
-from popmodels.analysis.equilibria.search import Newton
+from popmodels.analysis.equilibria.search import RootFinder
 from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model, parameter_vector
@@ -64,10 +64,10 @@ class Boundary:
 
     def __init__(self, model: Model, found: Equilibria) -> None:
         self.model, self.system, self.p = model, compiled_system(model), parameter_vector(model)
-        self.newton, self.names, self.species = Newton(model), np.array(model.variables), self.system.invariant
+        self.finder, self.names, self.species = RootFinder(model), np.array(model.variables), self.system.invariant
         self.states = np.array([list(e.state.values()) for e in found]).reshape(-1, len(self.names))
         largest = np.abs(self.states).max(axis=0, initial=0)
-        self.scale = np.where(largest > 0, largest, self.newton.typical)
+        self.scale = np.where(largest > 0, largest, self.finder.typical)
         paces = np.abs([rate.real for e in found for rate in e.eigenvalues])
         self.watch = _WATCH / min(paces[(paces > 0) & (paces < np.inf)], default=1.0)
         self.regimes: list[Residents] = []
@@ -95,7 +95,7 @@ class Boundary:
             if not e.smooth:
                 self.doubts.append(f"The field has no derivative at {self.describe(x != 0)}.")
                 continue
-            rates = self.newton.growth(x)
+            rates = self.finder.growth(x)
             invaders = np.count_nonzero(rates[self.species & (x == 0)] > 0)
             self._record("equilibrium", x, rates, bool(np.count_nonzero(e.eigenvalues.real > 0) <= invaders))
 
@@ -116,7 +116,7 @@ class Boundary:
             roots = np.vstack([part.roots(int(i)) for part, i in zip(parts, np.flatnonzero(self.species), strict=True)])
         except OutOfReach:
             return False
-        listed = all(np.isclose(self.states, x, _SAME_ROOT, 0).all(axis=1).any() for x in self.newton.feasible(roots))
+        listed = all(np.isclose(self.states, x, _SAME_ROOT, 0).all(axis=1).any() for x in self.finder.feasible(roots))
         return listed and not any(part.families for part in parts)
 
     def _record(self, kind: str, x: np.ndarray, rates: np.ndarray, attracts: bool) -> None:
@@ -130,21 +130,21 @@ class Boundary:
         starts = starts.copy()
         for k in np.flatnonzero(~self.system.inside(starts, self.p)):
             shrunk = starts[k] * _SHRINKINGS[:, None]
-            starts[k] = shrunk[np.argmax(self.newton.inside(shrunk))]
+            starts[k] = shrunk[np.argmax(self.finder.inside(shrunk))]
         return endings(self.model, starts, _RTOL, _MAX_STEPS, horizon)
 
     def _escapes(self, faces: np.ndarray) -> list[str]:
         """For each face, why its orbits may not stay in the domain and come back from far away; empty if they do."""
         defined = (np.isfinite(self.system.growth(faces * self.scale * _ORDINARY, self.p)) | ~faces).all(axis=1)
         reasons = [""] * len(faces)
-        for k in np.flatnonzero(~defined):
+        for k in np.flatnonzero(~defined).tolist():
             reasons[k] = f"The field is not defined for {self.describe(faces[k])} alone."
         skews = 2 ** np.random.default_rng(0).uniform(-_SKEW, _SKEW, (_FAR_STARTS, len(self.names)))
         far = _FAR * self.scale * skews
 
         # One start on every face; then the others for the whole community, which is last, until one is lost.
         tried = np.flatnonzero(defined)
-        lost = dict(zip(tried, self._lost(faces[tried] * far[0]), strict=True))
+        lost = dict(zip(tried.tolist(), self._lost(faces[tried] * far[0]), strict=True))
         if (whole := len(faces) - 1) in lost and not lost[whole]:
             lost[whole] = next(filter(None, self._lost(far[1:])), None)
         for k, ending in lost.items():
@@ -196,7 +196,7 @@ class Boundary:
     def _record_cycle(self, face: np.ndarray, cycle: LimitCycle) -> None:
         x = _mean(cycle.orbit.t.values, np.transpose([cycle.orbit[name].values for name in self.names]))
         rates = np.array([cycle.invasion.get(name, 0.0) for name in self.names])
-        rates[np.abs(rates) <= _ZERO_RATE * self.newton.terms(x)] = 0
+        rates[np.abs(rates) <= _ZERO_RATE * self.finder.terms(x)] = 0
         if cycle.neutral:
             self.doubts.append(f"{self.describe(face)} has a family of cycles, and the rates may vary across it.")
         if not any(r.kind == "cycle" and np.allclose(x, list(r.state.values()), _SAME_MEAN, 0) for r in self.regimes):

@@ -183,7 +183,8 @@ def _attracting_orbit(model: Model, ending: Ending, faded: np.ndarray, patient: 
             "variables are refined. Use simulate."
         )
     # In a neutral family, only the run itself can tell on which member it ends.
-    guess, gap = _sample(model, chart, ending.last if ending.neutral else ending.point, ending.period)
+    u = _start_of_lap(model, ending.last if ending.neutral else ending.point, ending.period, faded)
+    guess, gap = _sample(model, chart, u, ending.period)
     if guess.jumps:
         raise ModelError(f"On this cycle {floquet.JUMP}. Smooth the switch, for example with tanh.")
     neutral = gap < _CLOSED and guess.neutral
@@ -204,6 +205,20 @@ def _chart(model: Model, ending: Ending, faded: np.ndarray, gone: np.ndarray, la
     units = np.where(faded, faded_units, ending.high - ending.low + _LEAST_UNIT * size)
     logs = kept_positive(system, p, np.where(faded, 0.0, size))
     return Chart(system, np.array(p), np.flatnonzero(~(faded & system.invariant | held)), units, logs)
+
+
+def _start_of_lap(model: Model, u: np.ndarray, period: float, faded: np.ndarray) -> np.ndarray:
+    """Go on to where the first variable that moves is about to rise through the middle of its range.
+
+    A cycle is then drawn alike wherever the run happened to stop.
+    """
+    path = integrate(model, u, period, internal=True).x
+    x = compiled_system(model).coordinates.decode(path)
+    moving = ~faded & (np.ptp(x, axis=0) > _CLOSED * abs(x).max(axis=0))
+    marker = x[:, moving.argmax()]
+    above = marker >= (marker.min() + marker.max()) / 2
+    rises = np.flatnonzero(~above[:-1] & above[1:])
+    return path[rises[-1]] if len(rises) else u
 
 
 def _sample(model: Model, chart: Chart, u: np.ndarray, period: float) -> tuple[Orbit, float]:

@@ -48,6 +48,12 @@ def test_rosenzweig_macarthur():
     assert "<table>" in cycle._repr_html_()
 
 
+@pytest.mark.parametrize("start", [[1, 1], [3, 0.1]])
+def test_the_orbit_begins_where_the_first_variable_rises_through_its_middle(start):
+    n = pm.limit_cycle(PREDATOR_PREY, start).orbit.n.values
+    assert n[0] < n[1] and n[0] == pytest.approx((n.min() + n.max()) / 2, rel=0.03)
+
+
 def test_harvested_prey():
     """Source: AUTO-07p, demo pp2. The parameter is rounded, and the period is steep in it."""
     model = pm.Model({"u": "3*u*(1 - u) - u*v - q*(1 - exp(-5*u))", "v": "-v + 3*u*v"}, {"q": 0.692111})
