@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popmodels.analysis.equilibria.lines import NUDGE, SINGULAR, Line, Stop, line_through
+from popmodels.analysis.equilibria.lines import FLAT, NUDGE, Stop, TracedLine, line_through
 from popmodels.analysis.equilibria.search import HUGE, ROUNDING, TRACE, RootFinder
 from popmodels.model.display import Result, Table, show
 from popmodels.model.system import TINY
@@ -81,7 +81,7 @@ def _neighbours(finder: RootFinder, x: np.ndarray) -> dict[int, np.ndarray]:
     """A root close to ``x`` for each independent direction in which there is one, by the variable that was pushed."""
     units, slopes = finder.units(x), finder.slopes(x[None])[0]
     _, singular, directions = np.linalg.svd(slopes, full_matrices=False)
-    flat = directions[singular < SINGULAR]
+    flat = directions[singular < FLAT]
     weight = (flat**2).sum(axis=0)
     # A very rare species needs a larger push for the rates to feel it.
     effect = np.abs(slopes).max(axis=0)
@@ -125,7 +125,7 @@ def _borders(finder: RootFinder, x: np.ndarray, surface: np.ndarray) -> bool:
     return bool(within and finder.misfit(np.where(extra, TRACE * surface, x))[0] <= ROUNDING)
 
 
-def _weakest_line(finder: RootFinder, x: np.ndarray, neighbours: dict[int, np.ndarray]) -> Line:
+def _weakest_line(finder: RootFinder, x: np.ndarray, neighbours: dict[int, np.ndarray]) -> TracedLine:
     """Of the lines to the neighbours, one that fades, or else the last: a surface must be real in every direction."""
     for pushed, neighbour in neighbours.items():
         line = line_through(finder, x, neighbour, [j for j in neighbours if j != pushed])
@@ -146,7 +146,7 @@ def _evenly(finder: RootFinder, path: np.ndarray) -> np.ndarray:
     return np.vstack([path[0], xs[misfit <= ROUNDING], path[-1]])
 
 
-def _line_piece(finder: RootFinder, seed: np.ndarray, line: Line, isolated: np.ndarray) -> _Piece:
+def _line_piece(finder: RootFinder, seed: np.ndarray, line: TracedLine, isolated: np.ndarray) -> _Piece:
     """The points and ends of a traced line. Where it is open, it is cut off well beyond the ``isolated`` roots."""
     path, stops = line.path, line.stops
     tips = [path[k] for k in (0, -1) if stops[k] is Stop.END]
@@ -170,7 +170,7 @@ def separate(finder: RootFinder, roots: np.ndarray, names: tuple[str, ...]) -> t
     it, is a seed: the number of its independent neighbours is the dimension, and lines through them show whether the
     continuum is real or only a multiple root blurred by rounding.
     """
-    nullity = (np.linalg.svd(finder.slopes(roots), compute_uv=False) < SINGULAR).sum(axis=1)
+    nullity = (np.linalg.svd(finder.slopes(roots), compute_uv=False) < FLAT).sum(axis=1)
     faces, isolated = finder.units(roots) > 0, nullity == 0
     settled = isolated.copy()
     pieces: list[_Piece] = []

@@ -17,17 +17,17 @@ from popmodels.model.coordinates import Coordinates
 from popmodels.model.system import TINY
 
 # Lengths are relative to each variable's size.
-SINGULAR = 1e-6  # a slope below this may be zero: a double root is found to 1e-7, and its slope is then of that order
+FLAT = 1e-6  # a slope below this may be zero: a double root is found to 1e-7, and its slope is then of that order
 NUDGE = 1e-3  # a move whose square and cube still stand clear of rounding, which tells a line from a multiple root
 STEEPER = 10  # over a NUDGE a slope changes by about that share of itself, unless it was zero; then it grows this much
 FELT = 1e-5  # the least effect of a variable's unit on the rates, so that their rounding stays within the tracer's aim
-LONGEST = 0.25  # a step, for each variable; no tests are sampled along a line, so it is longer than a branch's
+LINE_STEP = 0.25  # a step, for each variable; no tests are sampled along a line, so it is longer than a branch's
 # Guesses straight on from a stall either bracket the line's end or carry it past a singular stretch. They begin well
 # beyond a NUDGE, and go far enough to take a density from its size down to zero.
-OVERSHOOTS = np.cumsum(np.minimum(10 * NUDGE * 2.0 ** np.arange(20), LONGEST))
-STRAY = 0.05  # a root this far from its guess is on another line; a chord of LONGEST strays by a third of that
+OVERSHOOTS = np.cumsum(np.minimum(10 * NUDGE * 2.0 ** np.arange(20), LINE_STEP))
+STRAY = 0.05  # a root this far from its guess is on another line; a chord of LINE_STEP strays by a third of that
 DEEP = 1e-6  # a density that has fallen by this factor has reached zero, or needs a smaller unit
-OPEN = HUGE / 100  # a line that gets this far has no end; the root finder still works a step beyond
+ENDLESS = HUGE / 100  # a line that gets this far has no end; the root finder still works a step beyond
 MOST_LEGS = 200  # a line needs one each way, and one more for each kink and each fall by DEEP
 SHARP = 1e-10  # how closely an end is located; rounding blurs a kink by less
 FADE_LENGTH = 1e-4  # this far beyond a kink the rates are about that large, far above rounding,
@@ -47,7 +47,7 @@ class Stop(IntEnum):
 
 
 @dataclass
-class Line:
+class TracedLine:
     """Roots in order, how the line stops at the first and at the last, and the coordinates in which it was traced."""
 
     path: np.ndarray
@@ -59,7 +59,7 @@ class Line:
         v = self.coordinates.encode(states)
         places, chords = nearest_on_chords(self.coordinates.encode(self.path), v)
         near = ((v - places) ** 2).sum(axis=1) <= SAG**2 * (chords**2).sum(axis=1) + SAME**2
-        return near | ((np.abs(states).max(axis=1) > OPEN) & (Stop.OPEN in self.stops))
+        return near | ((np.abs(states).max(axis=1) > ENDLESS) & (Stop.OPEN in self.stops))
 
 
 def _independent(rows: np.ndarray, count: int) -> tuple[list[int], float]:
@@ -89,11 +89,11 @@ class _Leg:
         start, slopes = x, finder.slopes(x[None])[0, : finder.n][:, unknown]
         rows, weakest = _independent(slopes, unknown.sum() - 1)
         levels = dict.fromkeys(rows, 0.0)
-        if weakest < SINGULAR:
+        if weakest < FLAT:
             # On a line of multiple roots the equations are singular all along. Close beside it they are regular, so
             # trace a curve on which the rates are constant there, and let the root finder bring each point back.
             _, singular, directions = np.linalg.svd(slopes, full_matrices=False)
-            flat, aside = directions[singular < SINGULAR], x.copy()
+            flat, aside = directions[singular < FLAT], x.copy()
             aside[unknown] += NUDGE * finder.units(x)[unknown] * (np.sin(1.0 + np.arange(len(flat))) @ flat)
             slopes_aside = finder.slopes(aside[None])[0, : finder.n][:, unknown]
             rows_aside, weakest_aside = _independent(slopes_aside, len(rows))
@@ -115,7 +115,7 @@ class _Leg:
         heading /= np.linalg.norm(heading)
         v, t, (orientation,) = problem.correct(self.start[None], heading[None])
         if orientation:
-            v, t, stop = problem.onward(v[0], t[0], orientation, LONGEST * len(problem.free) ** 0.5)
+            v, t, stop = problem.onward(v[0], t[0], orientation, LINE_STEP * len(problem.free) ** 0.5)
         else:
             v, t, stop = self.start[None], heading[None], tracer.STALLED
         if stop == tracer.STALLED:
@@ -123,7 +123,7 @@ class _Leg:
         xs, directions = self.space.decode(v), t * self.space.stretch(v)
         xs[0] = self.x
 
-        far = np.abs(xs).max(axis=1) > OPEN
+        far = np.abs(xs).max(axis=1) > ENDLESS
         if (out := (far | self.vanishing(xs).any(axis=1))[1:]).any():
             last = 1 + out.argmax()
             # A trace of a species keeps its rate among the equations: at a true end it has stopped growing too.
@@ -212,7 +212,7 @@ class _Follower:
         return path, Stop.OPEN
 
 
-def line_through(finder: RootFinder, seed: np.ndarray, neighbour: np.ndarray, held: Sequence[int] = ()) -> Line:
+def line_through(finder: RootFinder, seed: np.ndarray, neighbour: np.ndarray, held: Sequence[int] = ()) -> TracedLine:
     """The line of roots through two that are close. Within a surface, the ``held`` variables keep the seed's values."""
     follower, direction = _Follower(finder, seed, held), neighbour - seed
     leg = _Leg(finder, seed, direction, held)
@@ -221,4 +221,4 @@ def line_through(finder: RootFinder, seed: np.ndarray, neighbour: np.ndarray, he
     path = np.vstack([behind[:0:-1], ahead])
     if len(path) == 1:  # the neighbour was a root only by rounding
         path, first = np.vstack([seed, seed]), Stop.FADED
-    return Line(path, (first, last), leg.space.coordinates)
+    return TracedLine(path, (first, last), leg.space.coordinates)

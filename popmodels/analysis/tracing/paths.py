@@ -85,7 +85,7 @@ class Problem:
             levels = {i: 0.0 for i in variables if i != redundant}
         columns = np.array(minors, dtype=np.int64, ndmin=2)[: len(minors)]
         # Without a parameter to differentiate by, the model's own kernels will do. A large model has no others.
-        self.curve = tracer.Curve(
+        self.curve = tracer.CurveSystem(
             rates=space.kernel.address if space.ranges else system.growth.address,
             jacobian=0 if space.ranges else system.jacobian.address,
             n=n,

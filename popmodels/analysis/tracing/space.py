@@ -26,8 +26,8 @@ SCATTER = 3  # starts reach this multiple of the largest value, as branches betw
 
 # What counts as equal, in coordinates.
 NOISE = 1e-12  # what rounding leaves of a coordinate that is zero, or on a bound
-DIGITS = 9  # the decimals that the tracer's tolerance makes sure of
-NEAR_ZERO = 10.0**-DIGITS
+DECIMALS = 9  # the decimals that the tracer's tolerance makes sure of
+NEAR_ZERO = 10.0**-DECIMALS
 NEAR_END = 3e-10  # a path may stall a few of the tracer's shortest steps from a singular end of a range
 
 # Invasion by one species at a time.
@@ -168,7 +168,7 @@ class Space:
 
     def order(self, v: np.ndarray) -> list[float]:
         """A key that sorts by the parameters and then by the state, in which rounding error breaks no tie."""
-        return [round(each, DIGITS) for each in (*v[self.n :].tolist(), *v[: self.n].tolist())]
+        return [round(each, DECIMALS) for each in (*v[self.n :].tolist(), *v[: self.n].tolist())]
 
     def point(self, kind: str, v: np.ndarray, **fields: Any) -> Point:
         """A bifurcation at ``v``."""

@@ -52,7 +52,7 @@ UNBENT = 1 - 1e-6  # the cosine of a turn so slight that the step failed for som
 CORNER_SPACING = 5  # points; corners in quicker succession mean that the path goes to and fro on the spot
 
 
-class Curve(NamedTuple):
+class CurveSystem(NamedTuple):
     """What defines a curve, in a form for compiled code. ``z`` stands for the state followed by all the parameters."""
 
     rates: int  # address of a kernel with one row per variable: its rate, then that rate's derivatives
@@ -87,12 +87,12 @@ class _Work(NamedTuple):
     jacobian: np.ndarray
 
 
-# For functions that allocate nothing. Counting references to a Curve's arrays would cost as much as their work.
+# For functions that allocate nothing. Counting references to the arrays of a curve would cost as much as their work.
 _lean = inner(_nrt=False)
 
 
 @inner
-def _work(curve: Curve) -> _Work:
+def _work(curve: CurveSystem) -> _Work:
     n, size = curve.n, len(curve.block)
     pairs = size * (size - 1) // 2 if curve.condition == HOPF else 0
     rates, minor, product = np.zeros(n * curve.width), np.zeros((size, size)), np.zeros((pairs, pairs))
@@ -108,7 +108,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @_lean
-def _rates_from_jacobian(curve: Curve, z: np.ndarray, work: _Work) -> None:
+def _rates_from_jacobian(curve: CurveSystem, z: np.ndarray, work: _Work) -> None:
     """The rates and their derivatives by the variables, from the kernels that even the largest models have.
 
     Where ``f[i] = x[i]*g[i]``, the derivatives of ``g[i]`` are those of ``f[i]``, less ``g[i]`` on the diagonal, over
@@ -149,7 +149,7 @@ def _bialternate(a: np.ndarray, pairs: np.ndarray) -> None:
 
 
 @_lean
-def _condition(curve: Curve, z: np.ndarray, work: _Work, which: int) -> float:
+def _condition(curve: CurveSystem, z: np.ndarray, work: _Work, which: int) -> float:
     """A quantity that is zero at the bifurcation being followed."""
     rates, a, pairs = work.rates, work.minor, work.pairs
     call(curve.rates, z[: curve.n], z[curve.n :], rates)
@@ -167,7 +167,7 @@ def _condition(curve: Curve, z: np.ndarray, work: _Work, which: int) -> float:
 
 
 @_lean
-def _linearise(curve: Curve, v: np.ndarray, z: np.ndarray, work: _Work, a: np.ndarray) -> None:
+def _linearise(curve: CurveSystem, v: np.ndarray, z: np.ndarray, work: _Work, a: np.ndarray) -> None:
     """Set ``z`` from ``v``, and begin each of the first m rows of ``a`` with an equation's gradient and its value."""
     m, rates = len(v) - 1, work.rates
     for k in range(m + 1):
@@ -198,7 +198,7 @@ def _linearise(curve: Curve, v: np.ndarray, z: np.ndarray, work: _Work, a: np.nd
 
 
 @inner
-def _inside(curve: Curve, z: np.ndarray) -> bool:
+def _inside(curve: CurveSystem, z: np.ndarray) -> bool:
     """`CompiledSystem.inside`, for compiled code."""
     margins = np.zeros(len(curve.strict))
     call(curve.margin, z[: curve.n], z[curve.n :], margins)
@@ -209,7 +209,7 @@ def _inside(curve: Curve, z: np.ndarray) -> bool:
 
 
 @inner
-def _correct(curve: Curve, work: _Work, v: np.ndarray, t: np.ndarray, roam: bool) -> float:
+def _correct(curve: CurveSystem, work: _Work, v: np.ndarray, t: np.ndarray, roam: bool) -> float:
     """Move ``v`` onto the curve within the plane normal to ``t``, and turn ``t`` into the tangent there.
 
     For equations F(v) = 0, each of Newton's iterations solves one bordered system with two right sides::
@@ -257,7 +257,7 @@ def _correct(curve: Curve, work: _Work, v: np.ndarray, t: np.ndarray, roam: bool
 
 
 @jit
-def correct(curve: Curve, v: np.ndarray, t: np.ndarray, roam: bool, orientation: np.ndarray) -> None:
+def correct(curve: CurveSystem, v: np.ndarray, t: np.ndarray, roam: bool, orientation: np.ndarray) -> None:
     """Correct each row of ``v`` and ``t`` in place, as `_correct` does."""
     work = _work(curve)
     for i in range(len(v)):
@@ -265,7 +265,7 @@ def correct(curve: Curve, v: np.ndarray, t: np.ndarray, roam: bool, orientation:
 
 
 @_lean
-def _within_stride(curve: Curve, v: np.ndarray, t: np.ndarray, h: float) -> float:
+def _within_stride(curve: CurveSystem, v: np.ndarray, t: np.ndarray, h: float) -> float:
     """``h``, or a shorter step if that would change some value by more than its stride."""
     for k in range(len(v)):
         speed = curve.unit[k] * math.cosh(v[k]) * abs(t[k])
@@ -285,7 +285,7 @@ def _closes(start: np.ndarray, start_t: np.ndarray, v: np.ndarray, t: np.ndarray
 
 
 @_lean
-def _first_wall(curve: Curve, v: np.ndarray, t: np.ndarray, h: float) -> tuple[float, int, float]:
+def _first_wall(curve: CurveSystem, v: np.ndarray, t: np.ndarray, h: float) -> tuple[float, int, float]:
     """The step to the first bound that the tangent meets within ``h``, the coordinate (-1 if none), and that bound."""
     wall, edge = -1, 0.0
     for k in range(len(v)):
@@ -296,7 +296,9 @@ def _first_wall(curve: Curve, v: np.ndarray, t: np.ndarray, h: float) -> tuple[f
 
 
 @_lean
-def _continues(curve: Curve, old: np.ndarray, old_t: np.ndarray, new: np.ndarray, new_t: np.ndarray, h: float) -> bool:
+def _continues(
+    curve: CurveSystem, old: np.ndarray, old_t: np.ndarray, new: np.ndarray, new_t: np.ndarray, h: float
+) -> bool:
     """Whether a corrected step has turned little, ended near its prediction, and kept within the bounds throughout."""
     for k in range(len(old)):
         room = min(new[k] - curve.lower[k], curve.upper[k] - new[k])
@@ -309,7 +311,7 @@ def _continues(curve: Curve, old: np.ndarray, old_t: np.ndarray, new: np.ndarray
 
 @inner
 def _turn_corner(
-    curve: Curve,
+    curve: CurveSystem,
     work: _Work,
     old: np.ndarray,
     old_t: np.ndarray,
@@ -335,7 +337,7 @@ def _turn_corner(
 
 
 @jit
-def trace(curve: Curve, v: np.ndarray, t: np.ndarray, orientation: float, longest: float) -> tuple[int, int]:
+def trace(curve: CurveSystem, v: np.ndarray, t: np.ndarray, orientation: float, longest: float) -> tuple[int, int]:
     """Fill the rows of ``v`` and ``t`` along the curve from their first. Returns their number, and why it stopped.
 
     Each step is predicted along the tangent and then corrected. Its length ``h`` is halved after a failure, and doubled
