@@ -238,9 +238,6 @@ class RootFinder:
         return roots[keep]
 
 
-Newton = RootFinder  # the name that attractors/ imports
-
-
 def searches_every_face(n: int) -> bool:
     """Whether `search` does so for a model of ``n`` variables."""
     return 2**n <= MAX_FACES
