@@ -32,8 +32,6 @@ from popmodels.model.coordinates import ROOT_DEGREE
 from popmodels.model.system import TINY
 from popmodels.solve.workspace import SAFETY
 
-ROOT = ROOT_DEGREE
-
 # The size of the code.
 _MOST_VARIABLES = 40  # the step is written out in full, and beyond this it takes too long to compile
 _CONSTANTS_AT_ONCE = 12  # in one function, since several short ones compile far sooner than a long one

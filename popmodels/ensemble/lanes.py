@@ -35,7 +35,7 @@ _MOSTLY = _REVIEW / 2  # it is stiff if more of those steps than this were held 
 _STIFF_STEPS = 2e4  # and leaves if it then needs this many more
 _SHORT_LEG = 1000  # a leg with no more steps than this ends sooner in the lanes, whatever the pace
 _CLOSING_IN = 0.03  # a last step below this share of the mean may be closing in on an event,
-_GRACE = 512  # so the member gets this many more: enough to shrink its steps to _VANISHING
+_GRACE = 512  # so the member gets this many more, in which to reach it or get past
 
 # The scalar solver's run.
 _TIGHTER = 100  # its rtol is this much smaller, as the default of simulate is beside that of sweep,

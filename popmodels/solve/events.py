@@ -13,7 +13,7 @@ from popmodels.solve.workspace import LINEAR, Array, Field, Work, compiled, deco
 SAMPLES = 5  # of each guard: enough for three second differences, which show how far it could dip between them
 _GAP = 1.0 / (SAMPLES - 1)
 _NARROW = 1e-9  # a minimum is located to this share of the step; its depth is then right to rounding
-_BISECTIONS = 60  # more than a float has bits
+_BISECTIONS = 60  # more than the 53 bits of a float's precision
 _RUN_ERROR = 1e3  # the error that a long run gathers, in units of rtol. A margin must be negative by more than that
 _UNDEFINED_SLACK = 1e300  # stands for an infinite change in a margin, so that a sum of them stays finite
 

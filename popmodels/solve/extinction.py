@@ -24,7 +24,7 @@ from popmodels.solve.workspace import (
 )
 
 _ABOVE_FLOOR = 45.0  # a logarithm this near the floor is underflowing: as near as NOTHING is to the lowest floor
-_TOO_FAST = 1e11  # the decline times the time so far. What is left of the fall is then within the clock's error
+_TOO_FAST = 1e11  # the decline times the time so far. What is left of the fall is then within the run's error
 _SHAKE = 1e-10  # the others are moved by this share, so that a push which is only the run's error does not count
 _STEADY = 0.95  # ``a`` must keep this share from one stretch to the next. In Gompertz decay it keeps 0.7 to 0.9
 _LEAST_RISE = 0.01  # and the logarithm of the decline must rise by this much over the last, which rounding cannot do

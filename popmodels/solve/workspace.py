@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from popmodels.compile.jit import call, inner
 
 Array = NDArray[np.float64]
-compiled = inner(_nrt=False)
+compiled = inner(_nrt=False, forceinline=False)  # said outright, or numba would take it over from an inlined caller
 # For a short function that runs at every step, where a call would cost as much. Used widely, it slows compilation.
 inlined = inner(_nrt=False, forceinline=True)
 
