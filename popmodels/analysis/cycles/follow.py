@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from popmodels.analysis.cycles import endings
-from popmodels.analysis.cycles.endings import End
+from popmodels.analysis.cycles import branch_ends
+from popmodels.analysis.cycles.branch_ends import End
 from popmodels.analysis.cycles.junctions import SAME_VALUE, Junction, Junctions
 from popmodels.analysis.cycles.orbit import MOST_VARIABLES, Orbit
 from popmodels.analysis.linear import NONZERO
@@ -175,18 +175,18 @@ class _Follower:
             except _Refused as refusal:
                 step /= 2
                 if step < (SHORTEST_STEP if self.path else SHORTEST_FIRST_STEP):
-                    return self._infinite_period(endings.ROUGHLY_SETTLED) or refusal.end
+                    return self._infinite_period(branch_ends.ROUGHLY_SETTLED) or refusal.end
                 continue
             self._locate(old, raw, new)
             self.path.append(new)
-            self.forecasts.append(endings.forecast(old, new))
+            self.forecasts.append(branch_ends.forecast(old, new))
             self.scale, self.peak = max(self.scale, abs(new.value)), np.maximum(self.peak, new.top)
             self._add_row(new)
             if end := self._ending(old, new):
                 return end
             bend = (raw.tangent - old.tangent) / step if new is raw and len(self.path) > 1 else None
             old, step = new, self._next_step(old, raw, new, step)
-        return self._infinite_period(endings.ROUGHLY_SETTLED) or End.TOO_LONG
+        return self._infinite_period(branch_ends.ROUGHLY_SETTLED) or End.TOO_LONG
 
     def _advance(self, old: Orbit, step: float, bend: np.ndarray | None) -> tuple[Orbit, Orbit]:
         """Predict along the tangent and its ``bend``, correct, and check the result. Returns ``raw`` and ``new``."""
@@ -257,17 +257,17 @@ class _Follower:
 
     def _ending(self, old: Orbit, new: Orbit) -> End | None:
         """Why the branch ends at ``new``, if it does."""
-        if end := self._infinite_period(endings.SETTLED):
+        if end := self._infinite_period(branch_ends.SETTLED):
             return end
         if not self.lo < new.value < self.hi:
             return End.RANGE
         if len(self.path) == FAMILY_ORBITS and all(orbit.neutral for orbit in self.path):
             return End.FAMILY
-        if ahead := endings.collapse(old, self.path, FIRST_STEP):
+        if ahead := branch_ends.collapse(old, self.path, FIRST_STEP):
             return self._join(*ahead)
-        if endings.runs_away(self.path[0], new):
+        if branch_ends.runs_away(self.path[0], new):
             return End.UNBOUNDED
-        if ahead := endings.fade_out(old, new, self.peak, self.scale):
+        if ahead := branch_ends.fade_out(old, new, self.peak, self.scale):
             return self._join(*ahead)
         return None
 
@@ -287,9 +287,9 @@ class _Follower:
 
     def _infinite_period(self, tolerance: float) -> End | None:
         """End the branch, and report the point, if the period diverges at a parameter known to ``tolerance``."""
-        if not self.path or not endings.period_diverges(self.path, self.forecasts, tolerance, self.scale):
+        if not self.path or not branch_ends.period_diverges(self.path, self.forecasts, tolerance, self.scale):
             return None
-        note = f"located only to about {tolerance * self.scale:.0e}" if tolerance > endings.SETTLED else ""
+        note = f"located only to about {tolerance * self.scale:.0e}" if tolerance > branch_ends.SETTLED else ""
         self.junctions.report("infinite-period", self.path[-1], min(max(self.forecasts[-1], self.lo), self.hi), note)
         return End.INFINITE_PERIOD
 
