@@ -124,10 +124,12 @@ def _newton(
     matrices, fading = np.empty((2, size, n, n)), np.zeros((size, n), bool)
 
     def step_from_v(rows: Rows, slot: int) -> tuple[Array, Array, Array]:
-        residual, matrix = linearise(rows, v[rows])
-        there = v[rows] > -np.inf
-        residual, matrix = np.where(there, residual, 0), np.where(there[:, None] & there[..., None], matrix, 0)
-        matrix[~fading[rows, :, None] & fading[rows, None]] = 0  # by now only noise, which a step of -1 would pass on
+        here, held = v.take(rows, 0), fading.take(rows, 0)
+        residual, matrix = linearise(rows, here)
+        if not (there := here > -np.inf).all():
+            residual, matrix = np.where(there, residual, 0), np.where(there[:, None] & there[..., None], matrix, 0)
+        if held.any():  # their effects on the others are by now only noise, which a step of -1 would pass on
+            matrix[~held[..., None] & held[:, None]] = 0
         step, scaled = _newton_step(residual, matrix, there, settings)
         matrices[slot, rows] = matrix
         return step, residual, scaled

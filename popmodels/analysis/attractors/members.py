@@ -38,8 +38,8 @@ class Members:
     stop: NDArray[np.int64]
     lanes: bool
 
-    def __getitem__(self, rows: Rows | Mask) -> "Members":
-        return Members(self.model, self.p[rows], self.size[rows], self.stop, self.lanes)
+    def __getitem__(self, rows: Rows) -> "Members":
+        return Members(self.model, self.p.take(rows, 0), self.size.take(rows, 0), self.stop, self.lanes)
 
     @cached_property
     def system(self) -> CompiledSystem:
