@@ -227,7 +227,7 @@ def _event(diagram: Diagram, point: Point) -> tuple[str, bool]:
         through += [] if point.period or not here.any() else [in_words(branch.present)]
     if point.kind == "transcritical" and point.period:
         text = "a missing species' growth rate on a cycle changes sign (a transcritical point of cycles)"
-    elif point.note.startswith("A pitchfork"):
+    elif point.pitchfork:
         text = "two equilibria branch off a third"
     elif point.kind == "transcritical" and not diagram.model.signed and len(set(through)) == 2:
         text = "the equilibrium with {} meets that with {} (a transcritical point)".format(*dict.fromkeys(through))

@@ -20,6 +20,7 @@ from popmodels.ensemble.store import Columns, Store
 from popmodels.model.errors import ModelError, shorten
 
 QUIET = 2.0  # seconds before progress is shown: a shorter wait needs no explaining
+_GIGABYTE = 1e9
 _REFRESH = 0.2  # seconds between two looks at the chunks, so that the bar and Ctrl-C feel prompt
 
 # Memory.
@@ -58,7 +59,8 @@ def allocate(grid: Grid, layout: Mapping[str, tuple[Any, ...]]) -> Columns:
         advised = int(_ADVISED_MEMORY * free / each)
         raise ModelError(
             f"The grid is too large for memory: {' x '.join(map(str, grid.shape))} = {grid.size:,} trajectories need "
-            f"{grid.size * each / 1e9:,.1f} GB for the result, and {free / 1e9:,.1f} GB is free. Use fewer values, or "
+            f"{grid.size * each / _GIGABYTE:,.1f} GB for the result, and {free / _GIGABYTE:,.1f} GB is free. "
+            "Use fewer values, or "
             f"split the grid into calls of at most {advised:,} and save each result with to_netcdf."
         )
     return {name: np.empty((grid.size, *shape), kind) for name, (kind, *shape) in layout.items()}

@@ -89,7 +89,7 @@ def _letter_points(ax: Axes, points: Sequence[tuple[Point, float, float]]) -> No
     dots = [np.linspace(line[:-1], line[1:], max(2, _DOTS_PER_LINE // len(line))) for line in lines]
     ink = np.vstack([each.reshape(-1, 2) for each in dots])
     for point, x, y in points:
-        letters, marker, name = _MARKS["pitchfork" if point.note.startswith("A pitchfork") else point.kind]
+        letters, marker, name = _MARKS["pitchfork" if point.pitchfork else point.kind]
         style: dict[str, Any] = {"color": "black", "markerfacecolor": "white", "markersize": 4.5, "zorder": 5}
         ax.plot(x, y, marker, label=f"{letters}: {name}", clip_on=False, scalex=False, scaley=False, **style)
         places = to_points.transform((x, y)) + _SIDES

@@ -186,7 +186,7 @@ def _attracting_orbit(model: Model, ending: Ending, faded: np.ndarray, patient: 
     u = _start_of_lap(model, ending.last if ending.neutral else ending.point, ending.period, faded)
     guess, gap = _sample(model, chart, u, ending.period)
     if guess.jumps:
-        raise ModelError(f"On this cycle {floquet.JUMP}. Smooth the switch, for example with tanh.")
+        raise ModelError(f"On this cycle {floquet.RATES_JUMP}. Smooth the switch, for example with tanh.")
     neutral = gap < _CLOSED and guess.neutral
     orbit = guess if neutral else _refine(guess, ending.laps)
     if orbit is None or (orbit.invasion[~gone[chart.absent]] > 0).any():

@@ -68,7 +68,9 @@ def lyapunov_exponents(model: Model, t: float, initial: Any = None) -> np.ndarra
                 frame = _Frame(frame.alive & ~dead)  # measure afresh among the others
                 continue
             if floquet.jumps(system, p, x):
-                raise ModelError(f"Before t = {now:.6g} {floquet.JUMP}. Smooth the switch, for example with tanh.")
+                raise ModelError(
+                    f"Before t = {now:.6g} {floquet.RATES_JUMP}. Smooth the switch, for example with tanh."
+                )
 
             # The steps that the frame needs between each two points of the run, to resolve the fastest rate.
             fastest = floquet.fastest_rates(np.ascontiguousarray(jacobians[:, None, frame.alive][..., frame.alive]))

@@ -143,11 +143,12 @@ def branch_of(traced: TracedBranch) -> Branch:
 def point_of(space: Space, point: TracedPoint, branches: Sequence[TracedBranch]) -> Point:
     """A bifurcation as it is reported, with ``l1`` at a Hopf point and a note at a pitchfork of the ``branches``."""
     l1, note = None, ""
+    pitchfork = point.branch_point and any(_turns_at(branch, point.v) for branch in branches)
     if point.omega and point.smooth:
         l1, note = _criticality(space, point, point.omega)
-    elif point.branch_point and any(_turns_at(branch, point.v) for branch in branches):
+    elif pitchfork:
         note = "A pitchfork: both halves of one branch lie on the same side."
-    return space.point(point.kind, point.v, omega=point.omega, l1=l1, note=note or point.note)
+    return space.point(point.kind, point.v, omega=point.omega, l1=l1, note=note or point.note, pitchfork=pitchfork)
 
 
 def _criticality(space: Space, hopf: TracedPoint, omega: float) -> tuple[float | None, str]:

@@ -9,7 +9,7 @@ from popmodels.analysis.cycles.orbit import FEWEST_INTERVALS, Chart, Orbit, kept
 from popmodels.model.system import TINY
 
 SIZES = 2.0 ** np.arange(-80, 81)  # tried in turn, so that nothing depends on the units
-FAINT = 1e-4  # a newcomer's effect on the growth over one period at its birth: felt, but still nearly linear
+NEWCOMER_EFFECT = 1e-4  # a newcomer's effect on the growth over one period at its birth: felt, but still nearly linear
 SHIFT = 1e-10  # off a singular orbit, relative: well above rounding, and well below the error of the mesh
 
 # The units of the variables at a Hopf point. They set only the lengths of steps, so none of these need be sharp.
@@ -89,7 +89,7 @@ def at_invasion(orbit: Orbit, species: int) -> Orbit:
     profile -= profile.max()
     for size in SIZES[::2]:
         states[..., species] = np.maximum(size * np.exp(profile), TINY)
-        if not abs((orbit.growth(states) - resident) / units).max() < FAINT:
+        if not abs((orbit.growth(states) - resident) / units).max() < NEWCOMER_EFFECT:
             break
     present = np.append(orbit.chart.present, species)
     nodes = np.concatenate([orbit.nodes, (profile + np.log(size))[..., None]], axis=2)

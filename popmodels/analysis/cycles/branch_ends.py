@@ -11,7 +11,9 @@ from popmodels.analysis.linear import NONZERO
 
 # An amplitude that vanishes.
 SHRUNK = 10  # times below its largest; a branch that has only just been born is small too
-FLAT = 20  # amplitudes: an orbit no wider is an equilibrium (a sine wave spans about 3), and a wider one a double lap
+POINTLIKE = (
+    20  # amplitudes: an orbit no wider is an equilibrium (a sine wave spans about 3), and a wider one a double lap
+)
 
 # Cycles that grow without bound: by about twelve decades since their birth, in a logarithm or in units.
 RUNAWAY_LOG, RUNAWAY = 30, 1e12
@@ -47,7 +49,7 @@ class End(Enum):
     NEWTON = "unfinished: Newton's method failed"
     CORNER = "unfinished: the branch has a corner"
     UNRESOLVED = "unfinished: the orbit could not be resolved"
-    JUMP = f"unfinished: {floquet.JUMP}"
+    RATES_JUMP = f"unfinished: {floquet.RATES_JUMP}"
     UNBOUNDED = "unfinished: the cycles grow without bound"
     CROWDED = "two bifurcations in one step"
 
@@ -64,7 +66,7 @@ def collapse(old: Orbit, path: Sequence[Orbit], small: float) -> tuple[End, Orbi
         return None
     # The square of the amplitude is linear in the parameter.
     value = new.value + (new.value - old.value) / ((old.amplitude / new.amplitude) ** 2 - 1)
-    if np.ptp(new.nodes, axis=(0, 1)).max() < FLAT * new.amplitude:
+    if np.ptp(new.nodes, axis=(0, 1)).max() < POINTLIKE * new.amplitude:
         return End.HOPF, new, value
     return End.DOUBLING, new.part(2), value
 

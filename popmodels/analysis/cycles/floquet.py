@@ -17,7 +17,7 @@ LEAST_JUMP = 1e-3  # of a rate's largest value; a steep but continuous switch st
 POWER_STEPS = 6  # two to settle and four to measure: the rate only sets the length of a step
 SORTING_LAPS = 4  # multipliers a factor 1000 apart are then uncoupled to 1e-12; closer ones can share a product
 UNCOUPLED = 1e-11  # an overlap of two groups of directions that is this small is left out, as little above rounding
-JUMP = "the rates jump, so that their derivatives do not tell how perturbations grow"
+RATES_JUMP = "the rates jump, so that their derivatives do not tell how perturbations grow"
 
 
 @functools.cache

@@ -26,7 +26,7 @@ STEP_GROWTH = 3  # the most from one step to the next: a refused step wastes a w
 AIMED_TURN, MOST_TURN = 0.15, 0.5  # radians in a step: the first draws smoothly, and more may be a jump of branch
 AIMED_SPAN, MOST_SPAN = 0.25, 0.5  # of `Chart.span` in a step, likewise
 NO_TURN = 1e-9  # radians, added to a turn before dividing by it
-APPROACH = 0.7  # of the way to a vanishing amplitude, so as never to step through it
+STOP_SHORT = 0.7  # of the way to a vanishing amplitude, so as never to step through it
 MOST_SHRINKING = 10  # an amplitude that falls more times than this in a step may have gone through zero
 OVERSTEP = 1.2  # of a multiplier's way to the unit circle: enough to cross it, too little to come back unseen
 LEAST_OVERSTEP = 5 * FIRST_STEP  # so that a multiplier that creeps along the circle does not hold up the branch
@@ -45,7 +45,7 @@ FINER = 1.5  # times as many intervals for the search, which makes the mesh's er
 SHARE_TOLERANCE = 1e-9  # of a step: about the error of the orbits
 SMALL_TEST = 1e-5  # if the search fails, a test this small still gives the digits that are shown
 NEAR_CIRCLE = 1e-2  # at a torus point a complex pair is this near modulus 1, even if it is located only roughly
-LEAST_SLOPE = 1e-3  # of the parameter, beside its size; in a canard it stands still, and the sign of less is noise
+LEAST_DRIFT = 1e-3  # of the parameter, beside its size; in a canard it stands still, and the sign of less is noise
 LEAST_SCALE = 1e-3  # of the range, the size that a parameter near zero is given
 
 
@@ -99,7 +99,7 @@ def follow_cycles(
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then refused
         for point in hopf_points:
             junctions.add_hopf(point)
-        branches = [_Follower(junctions, birth).follow() for birth in junctions.pending()]
+        branches = [_CycleFollower(junctions, birth).follow() for birth in junctions.pending()]
     return branches, junctions.points
 
 
@@ -122,7 +122,7 @@ class _Refused(Exception):
         self.end = end
 
 
-class _Follower:
+class _CycleFollower:
     """Pseudo-arclength continuation of one branch.
 
     A step leads from ``old`` to ``raw``, on the same mesh so that the two can be compared, and then to ``new``, which
@@ -200,7 +200,7 @@ class _Follower:
         if new is None or not np.isfinite(new.internal).all() or np.isnan(new.invasion).any():
             raise _Refused(End.UNRESOLVED)
         if new.jumps:
-            raise _Refused(End.JUMP)
+            raise _Refused(End.RATES_JUMP)
         if not new.feasible:
             raise _Refused(End.LEFT_DOMAIN)
         if self.path and step > SHORTEST_SPLIT and _unexplained(old, new):
@@ -232,7 +232,7 @@ class _Follower:
         if len(self.path) > 1:  # the first step, from a degenerate orbit, shows no trend
             limits.append(step * AIMED_TURN / (self.turn + NO_TURN))
             if raw.amplitude < old.amplitude:
-                limits.append(APPROACH * step * raw.amplitude / (old.amplitude - raw.amplitude))
+                limits.append(STOP_SHORT * step * raw.amplitude / (old.amplitude - raw.amplitude))
             for before, now in zip(sorted(map(abs, old.others)), sorted(map(abs, new.others)), strict=True):
                 if (1 - now) * (now - before) > 0:  # this multiplier is heading for the unit circle
                     limits.append(max(OVERSTEP * step * (1 - now) / (now - before), step / 2, LEAST_OVERSTEP))
@@ -250,7 +250,7 @@ class _Follower:
                 continue  # two real multipliers whose product is 1
             note = "" if precise else "located only roughly"
             onward = min(old.tangent[-1] * np.sign(new.tangent[-1]), abs(new.tangent[-1]))  # negative if it turns
-            if kind == "cycle-fold" and onward > LEAST_SLOPE * min(self.scale, new.chart.span):
+            if kind == "cycle-fold" and onward > LEAST_DRIFT * min(self.scale, new.chart.span):
                 kind, note = "transcritical", "the cycles that branch off here, maybe in a pitchfork, are not followed"
             self.junctions.add(kind, orbit, follow=precise, doublings=self.birth.doublings, species=species, note=note)
             self._add_row(orbit, 1, orbit.multipliers)

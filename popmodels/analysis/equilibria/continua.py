@@ -11,8 +11,8 @@ from popmodels.model.display import Result, Table, show
 from popmodels.model.system import TINY
 
 SHOWN = 8  # variables or eigenvalues; more do not fit in a table's row
-POINTS = 101  # on a line: enough to draw it smoothly, and one is in the middle
-REACH = 10  # an open line is cut off at this many times the size of all else, so that a plot of both shows both
+LINE_POINTS = 101  # on a line: enough to draw it smoothly, and one is in the middle
+CUT_OFF = 10  # an open line is cut off at this many times the size of all else, so that a plot of both shows both
 STILL = 1e-6  # a variable that changes by a smaller share along a line has no say in the spacing of its points
 WEIGHT_DECIMALS = (
     6  # decimals in the weight of a variable in the flat directions; rounding error breaks no tie among them
@@ -139,7 +139,7 @@ def _evenly(finder: RootFinder, path: np.ndarray) -> np.ndarray:
     scale = np.ptp(path, axis=0) + STILL * np.abs(path).max(axis=0) + TINY
     chords = np.diff(path, axis=0) / scale
     distance = np.concatenate([[0], np.linalg.norm(chords, axis=1).cumsum()])
-    targets = np.linspace(0, distance[-1], POINTS)[1:-1]
+    targets = np.linspace(0, distance[-1], LINE_POINTS)[1:-1]
     guesses = np.transpose([np.interp(targets, distance, column) for column in path.T])
     lead = np.abs(chords).argmax(axis=1)[np.searchsorted(distance, targets) - 1]
     xs, misfit = finder.solve(guesses, (guesses != 0) & (np.arange(finder.n) != lead[:, None]))
@@ -150,7 +150,7 @@ def _line_piece(finder: RootFinder, seed: np.ndarray, line: TracedLine, isolated
     """The points and ends of a traced line. Where it is open, it is cut off well beyond the ``isolated`` roots."""
     path, stops = line.path, line.stops
     tips = [path[k] for k in (0, -1) if stops[k] is Stop.END]
-    reach = REACH * np.abs([seed, finder.typical, *tips, *isolated]).max()
+    reach = CUT_OFF * np.abs([seed, finder.typical, *tips, *isolated]).max()
     within = np.flatnonzero(np.abs(path).max(axis=1) <= reach)
     if stops[1] is Stop.OPEN:
         path = path[: within[-1] + 2]

@@ -8,7 +8,7 @@ import numpy as np
 from popmodels.analysis.equilibria.continua import SHOWN, Continuum, separate
 from popmodels.analysis.equilibria.exact_roots import Elimination, OutOfReach
 from popmodels.analysis.equilibria.search import DIGITS, EPS, RootFinder, search, searches_every_face
-from popmodels.analysis.equilibria.stability import classify
+from popmodels.analysis.equilibria.stability import classify_stability
 from popmodels.model.display import Result, Table, show
 from popmodels.model.model import Model, require_model
 
@@ -163,6 +163,6 @@ def _merged(finder: RootFinder, roots: np.ndarray) -> list[np.ndarray]:
 
 
 def _equilibrium(finder: RootFinder, x: np.ndarray, exact: bool) -> Equilibrium:
-    eigenvalues, kind, smooth = classify(finder, x, exact)
+    eigenvalues, kind, smooth = classify_stability(finder, x, exact)
     state = dict(zip(finder.model.variables, (x + 0.0).tolist(), strict=True))  # adding zero turns -0 into 0
     return Equilibrium(state, eigenvalues, kind, "" if smooth else "The field has no derivative here.", smooth)

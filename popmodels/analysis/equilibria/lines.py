@@ -76,7 +76,7 @@ def _independent(rows: np.ndarray, count: int) -> tuple[list[int], float]:
     return chosen, length
 
 
-class _Leg:
+class _LinePiece:
     """The tracer's problem for the line through ``x``, with equations and units that suit it there."""
 
     def __init__(self, finder: RootFinder, x: np.ndarray, direction: np.ndarray, held: Sequence[int]) -> None:
@@ -136,7 +136,7 @@ class _Leg:
         return self.present & (xs < DEEP * self.x)
 
 
-class _Follower:
+class _LineFollower:
     """Follows the line through ``seed``, leg by leg, and makes sure of each point with the root finder."""
 
     def __init__(self, finder: RootFinder, seed: np.ndarray, held: Sequence[int]) -> None:
@@ -179,7 +179,7 @@ class _Follower:
             return x, None
         return good, Stop.FADED if misfit < FADE_MISFIT else Stop.END
 
-    def _along(self, leg: _Leg, direction: np.ndarray) -> tuple[np.ndarray, Stop | None]:
+    def _along(self, leg: _LinePiece, direction: np.ndarray) -> tuple[np.ndarray, Stop | None]:
         """The roots along one leg, and how the line stops after them; None if it needs another leg."""
         guesses, directions, stop = leg.guesses(direction)
         xs = self._roots(guesses, directions)
@@ -195,7 +195,7 @@ class _Follower:
                 xs[-1], stop = end, Stop.END
         return xs, stop
 
-    def onward(self, leg: _Leg, direction: np.ndarray) -> tuple[np.ndarray, Stop]:
+    def onward(self, leg: _LinePiece, direction: np.ndarray) -> tuple[np.ndarray, Stop]:
         """The roots from the start of ``leg`` on, in one direction, and how the line stops."""
         path = leg.x[None]
         for _ in range(MOST_LEGS):
@@ -208,14 +208,14 @@ class _Follower:
             if stop is not None:
                 return path, stop
             direction = path[-1] - path[-2]
-            leg = _Leg(self.finder, path[-1], direction, self.held)
+            leg = _LinePiece(self.finder, path[-1], direction, self.held)
         return path, Stop.OPEN
 
 
 def line_through(finder: RootFinder, seed: np.ndarray, neighbour: np.ndarray, held: Sequence[int] = ()) -> TracedLine:
     """The line of roots through two that are close. Within a surface, the ``held`` variables keep the seed's values."""
-    follower, direction = _Follower(finder, seed, held), neighbour - seed
-    leg = _Leg(finder, seed, direction, held)
+    follower, direction = _LineFollower(finder, seed, held), neighbour - seed
+    leg = _LinePiece(finder, seed, direction, held)
     ahead, last = follower.onward(leg, direction)
     behind, first = (ahead[:1], last) if last is Stop.CLOSED else follower.onward(leg, -direction)
     path = np.vstack([behind[:0:-1], ahead])

@@ -76,7 +76,7 @@ def _eigenvalues(finder: RootFinder, x: np.ndarray, matrix: np.ndarray, error: n
     return values
 
 
-def classify(finder: RootFinder, x: np.ndarray, exact: bool) -> Stability:
+def classify_stability(finder: RootFinder, x: np.ndarray, exact: bool) -> Stability:
     """The stability of a root, which is ``exact`` if it comes from the algebra, correctly rounded."""
     matrix, decides = _jacobian(finder, x)
     values = _eigenvalues(finder, x, matrix, _root_error(finder, x, exact))

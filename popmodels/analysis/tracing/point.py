@@ -10,7 +10,7 @@ class Point:
     """A bifurcation: its kind, and the parameters and state at which it happens.
 
     ``omega`` and ``l1`` belong to Hopf points, and ``period`` to bifurcations of cycles, whose ``state`` is a point of
-    the orbit. ``note`` says what could not be decided, if anything.
+    the orbit. ``note`` says what could not be decided, if anything. A ``pitchfork`` has the kind ``transcritical``.
     """
 
     kind: str
@@ -20,6 +20,7 @@ class Point:
     l1: float | None = None
     period: float | None = None
     note: str = ""
+    pitchfork: bool = False
 
     def __repr__(self) -> str:
         return f"<{self.kind} at {show(self.parameters)}>"

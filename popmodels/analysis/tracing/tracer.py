@@ -19,7 +19,7 @@ INVASION, SINGULAR, HOPF = range(3)
 BOUND, CLOSED, STALLED, TOO_LONG = range(4)
 
 # The corrector.
-TOLERANCE = 1e-9  # of Newton's last step; convergence is quadratic, so what remains is rounding error
+CONVERGED = 1e-9  # of Newton's last step; convergence is quadratic, so what remains is rounding error
 ITERATIONS = 7  # near a curve, only singular equations need more
 ROAMING_ITERATIONS = 200  # enough to cross the whole space in steps of TRUSTED
 TRUSTED = 1.0  # the longest Newton step, a factor of e; the linearisation says little about what lies further off
@@ -28,9 +28,9 @@ DIFFERENCE = 1e-6  # the step of central differences, near the cube root of the 
 LIFT = 1e-8  # of its unit, the least density to divide by: the root of the rounding error, so half the digits remain
 
 # The length of a step.
-FIRST_STEP = 1e-3  # short, since nothing is known of the curvature; a few doublings make up for it
+FIRST_ARC = 1e-3  # short, since nothing is known of the curvature; a few doublings make up for it
 LONGEST = 0.1  # so a value changes by about a tenth at most, and tests along the curve are sampled that finely
-SHORTEST = 1e-10  # a step well below TOLERANCE fails for a reason that halving does not cure
+SHORTEST = 1e-10  # a step well below CONVERGED fails for a reason that halving does not cure
 MOST_POINTS = 20_000  # each way; a branch needs some hundreds, so this stops only one that winds without end
 ALIGNED = 0.99  # the cosine of the largest turn in one step, 8 degrees
 STRAIGHT = 0.998  # the cosine of under half that turn, so that a step of twice the length should pass too
@@ -76,7 +76,7 @@ class CurveSystem(NamedTuple):
     minors: np.ndarray  # for each added equation, the columns of the Jacobian that go with those rows
 
 
-class _Work(NamedTuple):
+class _TracerMemory(NamedTuple):
     """Room to evaluate the equations in."""
 
     rates: np.ndarray  # with their derivatives
@@ -92,11 +92,11 @@ _lean = inner(_nrt=False)
 
 
 @inner
-def _work(curve: CurveSystem) -> _Work:
+def _work(curve: CurveSystem) -> _TracerMemory:
     n, size = curve.n, len(curve.block)
     pairs = size * (size - 1) // 2 if curve.condition == HOPF else 0
     rates, minor, product = np.zeros(n * curve.width), np.zeros((size, size)), np.zeros((pairs, pairs))
-    return _Work(rates, minor, product, np.zeros(n), np.zeros(n), np.zeros(n * n))
+    return _TracerMemory(rates, minor, product, np.zeros(n), np.zeros(n), np.zeros(n * n))
 
 
 @inner
@@ -108,7 +108,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @_lean
-def _rates_from_jacobian(curve: CurveSystem, z: np.ndarray, work: _Work) -> None:
+def _rates_from_jacobian(curve: CurveSystem, z: np.ndarray, work: _TracerMemory) -> None:
     """The rates and their derivatives by the variables, from the kernels that even the largest models have.
 
     Where ``f[i] = x[i]*g[i]``, the derivatives of ``g[i]`` are those of ``f[i]``, less ``g[i]`` on the diagonal, over
@@ -149,7 +149,7 @@ def _bialternate(a: np.ndarray, pairs: np.ndarray) -> None:
 
 
 @_lean
-def _condition(curve: CurveSystem, z: np.ndarray, work: _Work, which: int) -> float:
+def _condition(curve: CurveSystem, z: np.ndarray, work: _TracerMemory, which: int) -> float:
     """A quantity that is zero at the bifurcation being followed."""
     rates, a, pairs = work.rates, work.minor, work.pairs
     call(curve.rates, z[: curve.n], z[curve.n :], rates)
@@ -167,7 +167,7 @@ def _condition(curve: CurveSystem, z: np.ndarray, work: _Work, which: int) -> fl
 
 
 @_lean
-def _linearise(curve: CurveSystem, v: np.ndarray, z: np.ndarray, work: _Work, a: np.ndarray) -> None:
+def _linearise(curve: CurveSystem, v: np.ndarray, z: np.ndarray, work: _TracerMemory, a: np.ndarray) -> None:
     """Set ``z`` from ``v``, and begin each of the first m rows of ``a`` with an equation's gradient and its value."""
     m, rates = len(v) - 1, work.rates
     for k in range(m + 1):
@@ -209,7 +209,7 @@ def _inside(curve: CurveSystem, z: np.ndarray) -> bool:
 
 
 @inner
-def _correct(curve: CurveSystem, work: _Work, v: np.ndarray, t: np.ndarray, roam: bool) -> float:
+def _correct(curve: CurveSystem, work: _TracerMemory, v: np.ndarray, t: np.ndarray, roam: bool) -> float:
     """Move ``v`` onto the curve within the plane normal to ``t``, and turn ``t`` into the tangent there.
 
     For equations F(v) = 0, each of Newton's iterations solves one bordered system with two right sides::
@@ -243,7 +243,7 @@ def _correct(curve: CurveSystem, work: _Work, v: np.ndarray, t: np.ndarray, roam
         if not regular or (size > TRUSTED and not roam) or strays > MOST_STRAYS:
             return 0.0
 
-        converged = size < TOLERANCE
+        converged = size < CONVERGED
         for k in range(m + 1):
             v[k] -= step[k] / max(1.0, size / TRUSTED)
             if roam and not converged and not curve.lower[k] <= v[k] <= curve.upper[k]:
@@ -304,7 +304,7 @@ def _continues(
         room = min(new[k] - curve.lower[k], curve.upper[k] - new[k])
         drift = abs(new[k] - old[k] - h * old_t[k])
         grazes = old_t[k] * new_t[k] < 0 and room < h * abs(old_t[k]) - GRAZE  # it may have gone out and come back
-        if grazes or not (room > -TOLERANCE and drift < DRIFT * h + RESOLUTION):
+        if grazes or not (room > -CONVERGED and drift < DRIFT * h + RESOLUTION):
             return False
     return _dot(old_t, new_t) > ALIGNED
 
@@ -312,7 +312,7 @@ def _continues(
 @inner
 def _turn_corner(
     curve: CurveSystem,
-    work: _Work,
+    work: _TracerMemory,
     old: np.ndarray,
     old_t: np.ndarray,
     new: np.ndarray,
@@ -343,7 +343,7 @@ def trace(curve: CurveSystem, v: np.ndarray, t: np.ndarray, orientation: float, 
     Each step is predicted along the tangent and then corrected. Its length ``h`` is halved after a failure, and doubled
     up to ``longest`` where the curve is nearly straight.
     """
-    work, count, h, last_corner = _work(curve), 1, FIRST_STEP, -CORNER_SPACING
+    work, count, h, last_corner = _work(curve), 1, FIRST_ARC, -CORNER_SPACING
     while count < len(v):
         old, old_t, new, new_t = v[count - 1], t[count - 1], v[count], t[count]
         h = _within_stride(curve, old, old_t, h)

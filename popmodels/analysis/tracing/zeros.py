@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 FINEST = 1e-8  # the spacing to which a path is refined round a zero; interpolation squares it, to rounding error
 PARTS = 16  # of a doubtful interval, in one round; a round costs nearly the same for one new point as for this many
-ROUNDS = 8  # six take the tracer's longest step down to FINEST, and two are spare for zeros that show late
-SAFETY = 2  # a test may change this many times as fast within an interval as it does across it, or next door
+REFINEMENTS = 8  # six take the tracer's longest step down to FINEST, and two are spare for zeros that show late
+STEEPER = 2  # a test may change this many times as fast within an interval as it does across it, or next door
 MOST_SAMPLES = 5 * tracer.MOST_POINTS  # bounds the memory where a test is doubtful all along the path
 ON_COURSE = 0.9  # the least cosine between a chord and a tangent within it: lax, as the tracer turns by far less
 JUMP_REACH = 100  # brackets; that far off, a test that passes through zero is about that many times larger,
@@ -55,14 +55,14 @@ def _doubtful(samples: _Samples, lengths: np.ndarray) -> np.ndarray:
     slope = np.zeros((len(lengths) + 2, size.shape[1]))  # with a flat interval beyond each end
     slope[1:-1] = np.abs(samples.values[1:] - samples.values[:-1]) / (lengths[:, None] + TINY)
     steepest = np.fmax(slope[1:-1], np.fmax(slope[:-2], slope[2:]))
-    possible = (journey > 0) & (journey < SAFETY * lengths[:, None] * steepest)
+    possible = (journey > 0) & (journey < STEEPER * lengths[:, None] * steepest)
     return np.flatnonzero(possible.any(axis=1) & (lengths > FINEST))
 
 
 def _refined(problem: "Problem", path: "Path", tests: Tests) -> _Samples:
     """The tests along a path, with points of the curve added in each doubtful interval until none is left."""
     samples = _Samples(path.v, path.t, *tests(path.v, path.t))
-    for _ in range(ROUNDS):
+    for _ in range(REFINEMENTS):
         chords = samples.v[1:] - samples.v[:-1]
         lengths = np.sqrt((chords**2).sum(axis=1))
         doubtful = _doubtful(samples, lengths)
