@@ -11,7 +11,7 @@ from popmodels.compile.loops import loop_kernel
 from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
 from popmodels.model.matrix import MatrixSystem
 from popmodels.model.model import Model, system_of
-from popmodels.model.system import Expressions, System, derivative
+from popmodels.model.system import System, derivative
 
 
 class CompiledSystem:
@@ -21,35 +21,36 @@ class CompiledSystem:
     ----------
     symbolic
         The system itself, with its symbols and expressions.
-    n, density, invariant, strict, large
+    n, density, invariant, populations, strict, large
         As in that system.
-    coordinates
-        Those of the solvers: logarithms where ``invariant``, and the values elsewhere.
+    logged, coordinates
+        The states that the solvers take and give: logarithms where ``logged``, and the values elsewhere.
     """
 
     def __init__(self, symbolic: System) -> None:
         self.symbolic, self.n, self.large = symbolic, symbolic.n, symbolic.large
         self.density, self.invariant, self.strict = symbolic.density, symbolic.invariant, symbolic.strict
-        self.coordinates = Coordinates(np.where(self.invariant, LOGARITHM, PLAIN))
+        self.populations = symbolic.populations
+        self.logged = self.invariant
+        self.coordinates = Coordinates(np.where(self.logged, LOGARITHM, PLAIN))
 
     def kernel(self, expressions: Any) -> Kernel:
         """Compile a nested list of expressions in the system's ``x`` and ``p``."""
         return Kernel.from_expressions(expressions, self.symbolic.x, self.symbolic.p)
 
-    def _rates(self, rates: Expressions) -> Kernel:
-        if isinstance(self.symbolic, MatrixSystem):
-            return loop_kernel(self.symbolic, rates, differentiate=False)
-        return self.kernel(rates)
-
     @cached_property
     def field(self) -> Kernel:
         """The rates ``f``."""
-        return self._rates(self.symbolic.blocks.f)
+        if isinstance(self.symbolic, MatrixSystem):
+            return loop_kernel(self.symbolic, self.symbolic.blocks.f, differentiate=False)
+        return self.kernel(self.symbolic.f)
 
     @cached_property
     def growth(self) -> Kernel:
         """The rates ``g``, which are per capita where ``invariant``."""
-        return self._rates(self.symbolic.blocks.g)
+        if isinstance(self.symbolic, MatrixSystem):
+            return loop_kernel(self.symbolic, self.symbolic.blocks.g, differentiate=False)
+        return self.kernel(self.symbolic.g)
 
     @cached_property
     def jacobian(self) -> Kernel:

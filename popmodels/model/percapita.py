@@ -6,7 +6,6 @@ eating there, and a prey that should die out would grow back. So such terms are 
 
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import sympy as sp
 from sympy.codegen.cfunctions import expm1, log1p
@@ -14,7 +13,7 @@ from sympy.codegen.cfunctions import expm1, log1p
 from popmodels.model.errors import ModelError
 from popmodels.model.functions import asec1p, choose, matmul, maximum
 from popmodels.model.parse import construct
-from popmodels.model.printing import NAMESPACE, statements
+from popmodels.model.printing import evaluator
 
 # Terms that come to more than this at x = 0, with values of order 1 for all else, do not vanish there: rounding leaves
 # far less. Passing this test decides nothing; it only spares the algebra for those that fail it.
@@ -151,13 +150,7 @@ def _unremarkable(i: int) -> float:
 def _magnitude(e: sp.Expr, x: sp.Symbol, at: float) -> float:
     """The magnitude of ``e`` at ``x = at``, with unremarkable values for all else; NaN if it has none."""
     others = sorted((e.free_symbols | e.atoms(matmul)) - {x}, key=str)
-    lines, (result,) = statements([e], {x: "x", **{s: repr(_unremarkable(i)) for i, s in enumerate(others)}})
-    scope: dict[str, Any] = {**NAMESPACE, "x": at}
-    try:
-        exec("\n".join([*lines, f"size = abs({result})"]), scope)  # our own print of a checked expression
-    except (ArithmeticError, ValueError):
-        return math.nan
-    return scope["size"]
+    return abs(float(evaluator([e], [x, *others])([at, *map(_unremarkable, range(len(others)))])[0]))
 
 
 def _shrinks(e: sp.Expr, x: sp.Symbol) -> bool:

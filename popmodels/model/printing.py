@@ -2,8 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import sympy as sp
 
 # Characters in a part before it gets a line of its own: Python refuses brackets nested more than 200 deep.
@@ -77,3 +79,19 @@ def statements(
         return _TEMPLATES[type(e).__name__].format(*arguments, all=", ".join(arguments))
 
     return lines, [code(e) for e in expressions]
+
+
+def evaluator(expressions: Sequence[sp.Expr], inputs: Sequence[sp.Expr]) -> Callable[[Any], np.ndarray]:
+    """A plain Python function from values of ``inputs`` to those of ``expressions``: all NaN if one is undefined."""
+    lines, results = statements(expressions, {part: f"x[{i}]" for i, part in enumerate(inputs)})
+    code = compile("\n".join([*lines, f"out = [{', '.join(results)}]"]), "<rates>", "exec")
+
+    def evaluate(values: Any) -> np.ndarray:
+        scope: dict[str, Any] = {**NAMESPACE, "x": [float(value) for value in values]}
+        try:
+            exec(code, scope)  # our own print of checked expressions
+        except (ArithmeticError, ValueError):
+            return np.full(len(results), np.nan)
+        return np.array(scope["out"], dtype=float)
+
+    return evaluate

@@ -11,6 +11,7 @@ from popmodels.model.errors import ModelError
 from popmodels.model.functions import matmul
 from popmodels.model.parse import parse_expression, parse_inequality
 from popmodels.model.percapita import per_capita_form, without_cancellation
+from popmodels.model.populations import find_populations
 
 # Stands for a density of zero, where a per-capita rate may be 0/0. Its square does not yet underflow.
 TINY = 1e-150
@@ -43,6 +44,11 @@ class System:
         Where each parameter starts in the parameter vector.
     density, invariant
         For each variable: it may not be negative; it is a density whose rate vanishes when it does.
+    populations
+        The smallest sets of variables that stay zero together, as positions. An ``invariant`` variable is one by
+        itself. Two may share a variable, as two strains share the hosts that carry both.
+    totals
+        Expressions that are zero on the set to which the system is restricted; see `totals.RestrictedSystem`.
     written, f, g
         The rates as written; the same in forms accurate near zero; and ``f/x`` where ``invariant``, else ``f``.
     margins, strict
@@ -56,6 +62,7 @@ class System:
     """
 
     large = False
+    totals: Expressions = ()
 
     def __init__(self, equations: RateTexts, shapes: Shapes, domain: tuple[str, ...], signed: tuple[str, ...]) -> None:
         self.variables = tuple(name for name, _ in equations)
@@ -96,8 +103,25 @@ class System:
     x = cached_property(lambda self: self._scalars(self.blocks.x))
     p = cached_property(lambda self: self.blocks.p)
     written = cached_property(lambda self: self._scalars(self.blocks.written))
-    f = cached_property(lambda self: self._scalars(self.blocks.f))
-    g = cached_property(lambda self: self._scalars(self.blocks.g))
+    f = cached_property(lambda self: self._accurate(self.blocks.f))
+    g = cached_property(lambda self: self._accurate(self.blocks.g))
+
+    @cached_property
+    def _spread(self) -> dict[tuple[int, ...], list[sp.Expr]]:
+        """The populations of several variables, with their rates."""
+        candidates = np.flatnonzero(self.density & ~self.invariant).tolist()
+        if self.large or len(candidates) < 2:
+            return {}
+        signed = [x for x, density in zip(self.x, self.density, strict=True) if not density]
+        return find_populations(self._scalars(self.blocks.f), self.x, candidates, signed)
+
+    @cached_property
+    def populations(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(sorted([*((i,) for i in np.flatnonzero(self.invariant).tolist()), *self._spread]))
+
+    def _accurate(self, rates: Expressions) -> Expressions:
+        better = {i: rate for members, forms in self._spread.items() for i, rate in zip(members, forms, strict=True)}
+        return tuple(better.get(i, rate) for i, rate in enumerate(self._scalars(rates)))
 
     def pack(self, values: Iterable[Any]) -> np.ndarray:
         """The parameter vector for values in the order of ``offsets``."""
