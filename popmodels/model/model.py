@@ -1,5 +1,6 @@
 """The model: equations as text, with values for their parameters."""
 
+import copy
 import functools
 import os
 import re
@@ -195,6 +196,13 @@ def require_model(model: Any) -> Model:
 def system_of(model: Model) -> System:
     """All that follows from a model's equations alone."""
     return require_model(model)._system
+
+
+def with_system(model: Model, system: System, p: NDArray[np.float64]) -> Model:
+    """``model`` with other rates behind its text, for a tool's own use. `with_parameters` and pickling undo that."""
+    changed = copy.copy(model)
+    changed._system, changed._p = system, p
+    return changed
 
 
 def parameter_vector(model: Model) -> NDArray[np.float64]:
