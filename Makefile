@@ -12,7 +12,7 @@ RUN = $(BIN)/python -m
 PIP = $(RUN) pip install --quiet --disable-pip-version-check
 READY = $(VENV)/.ready
 
-.PHONY: reproduce test lint unit nbval wheel released refresh lab bench
+.PHONY: reproduce test lint unit nbval wheel cross-examine released refresh lab bench
 .NOTPARALLEL:
 
 # Re-run the papers into results/, as in: make reproduce PAPERS=hsu1981 ARGS="-p K 12"
@@ -38,6 +38,10 @@ nbval: $(READY)
 # newest Python of this machine with none.
 wheel: $(READY)
 	$(RUN) pytest -m wheel tests/test_wheel.py
+
+# Have the tools check one another on 1,000 generated models, as in: make cross-examine ARGS="--seed 7"
+cross-examine: $(READY)
+	$(BIN)/python tests/cross_examination/cross_examine.py $(ARGS)
 
 # Run the notebooks and the manual of a released commit on the package as it is now.
 released: $(READY)
