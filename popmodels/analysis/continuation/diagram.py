@@ -84,6 +84,8 @@ class Diagram(Result):
         Pairs of a parameter value and a line of equilibria there, at the values that were sampled.
     notes
         What could not be finished or decided.
+    complete
+        False if anything is unfinished or a check of the result failed. The notes say what.
     """
 
     model: Model
@@ -94,6 +96,7 @@ class Diagram(Result):
     points: tuple[Point, ...]
     continua: tuple[tuple[float, Any], ...]
     notes: tuple[str, ...]
+    complete: bool = True
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw ``variable=`` against the parameter: solid where stable, dashed where not. Returns the axes."""
@@ -228,7 +231,8 @@ def bifurcations(
     found = distinct([point for each in traced for point in each.points])
     points = [point_of(space, point, traced) for point in sorted(found, key=lambda point: space.order(point.v))]
     notes = [note for pair in zip(traced, branches, strict=True) for note in _branch_notes(parameter, *pair)]
-    notes += _lost_notes(space, traced, seeds[:isolated])
+    notes += (lost := list(_lost_notes(space, traced, seeds[:isolated])))
+    complete = not lost and not any(end in UNFINISHED for branch in branches for end in branch.ends)
     continua = tuple((parameters[parameter], line) for parameters, line in lines)
     for present in dict.fromkeys(line.present for _, line in continua):
         values = ", ".join(dict.fromkeys(show(value, 4) for value, line in continua if line.present == present))
@@ -244,4 +248,6 @@ def bifurcations(
         for orbit in (orbit for orbit in orbits if not orbit.finished):
             notes.append(f"The cycles from {parameter} = {orbit.parameter[0]:.6g} stop: {orbit.end.rstrip('.')}.")
         points = sorted([*points, *more], key=lambda point: float(f"{point.parameters[parameter]:.{ORDER_DIGITS}g}"))
-    return Diagram(model, parameter, span, tuple(branches), tuple(orbits), tuple(points), continua, tuple(notes))
+    complete &= all(orbit.finished for orbit in orbits)
+    found_all = tuple(branches), tuple(orbits), tuple(points), continua
+    return Diagram(model, parameter, span, *found_all, tuple(notes), complete)
