@@ -159,7 +159,7 @@ class Classifier:
         results["t_end"][rows] += leg.t
         self.duration[rows] = _DURATION_GROWTH * results["t_end"][rows]
         self.u[rows], results["x"][rows] = leg.u, system.coordinates.decode(leg.u)
-        results["survives"][rows] = leg.u > np.where(system.invariant | ~system.density, -np.inf, 0)
+        results["survives"][rows] = leg.u > np.where(system.logged | ~system.density, -np.inf, 0)
         self.members.size[rows] = np.where(system.density, 1, np.maximum(members.size, abs(leg.u)))
         for status, regime in ((LEFT_DOMAIN, OUTSIDE), (BLOW_UP, UNBOUNDED)):
             ended = rows[leg.status == status]

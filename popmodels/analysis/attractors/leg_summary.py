@@ -145,7 +145,7 @@ def _summarise(
     work: Array,
 ) -> None:
     """Walk along each path to fill its summary, and replace its states by the rates of v, to seek a repeat in those."""
-    invariant, density = kinds[0], kinds[1]
+    invariant, density, logged = kinds[0], kinds[1], kinds[2]
     x, rate, last_x, last_f = work[0], work[1], work[2], work[3]
     for m in range(len(p)):
         path, summary, points = leg.path[m], summaries[m], leg.points[m]
@@ -155,7 +155,7 @@ def _summarise(
         for k in range(points):
             for i in range(len(x)):  # `Members.from_solver` and `Members.state`, for one number
                 u = path[k, 1 + i]
-                v = u if invariant[i] else math.log(u) if density[i] else u / size[m, i]
+                v = u if logged[i] else math.log(u) if density[i] else u / size[m, i]
                 x[i] = math.exp(max(v, LOG_RARE) if v > -math.inf else LOG_MISSING) if density[i] else u
                 _note_extremes(summary, i, v)
             call(growth, x, p[m], rate)
@@ -165,7 +165,7 @@ def _summarise(
                     h = path[k, 0] - path[k - 1, 0]
                     summary[MEAN, i] += _step_mean(h, last_x[i], last_f[i], x[i], f) * h / duration
                 last_x[i], last_f[i] = x[i], f
-                missing = density[i] and path[k, 1 + i] == (-math.inf if invariant[i] else 0.0)
+                missing = density[i] and path[k, 1 + i] == (-math.inf if logged[i] else 0.0)
                 unit = 1.0 if invariant[i] else x[i] if density[i] else size[m, i]
                 path[k, 1 + i] = 0.0 if missing else rate[i] / unit
         _find_repeat(path, points, x, crossings, noise, repeats[m])
@@ -175,7 +175,7 @@ def summarise(members: Members, leg: Leg, past: Array, noise: float) -> tuple[Ar
     """The summaries and repeats of a recorded leg, whose path is used up. ``past`` holds the summaries before it."""
     system, (size, points, _) = members.system, leg.path.shape
     summaries, repeats = past.copy(), np.zeros((size, 4))
-    kinds = np.array([system.invariant, system.density])
+    kinds = np.array([system.invariant, system.density, system.logged])
     crossings, work = np.empty((points, _RATES + system.n)), np.empty((4, system.n))
     _summarise(system.growth.address, kinds, leg, members.p, members.size, noise, summaries, repeats, crossings, work)
     return summaries, repeats

@@ -49,12 +49,12 @@ class Members:
         return Coordinates(np.where(logged, LOGARITHM, PLAIN), self.size)
 
     def from_solver(self, u: Array) -> Array:
-        """``v`` from ``u``, in which the invariant densities are logarithms already."""
-        return self._with_logarithms(self.system.density & ~self.system.invariant).encode(u)
+        """``v`` from ``u``, in which some densities are logarithms already."""
+        return self._with_logarithms(self.system.density & ~self.system.logged).encode(u)
 
     def to_solver(self, v: Array) -> Array:
         """``u`` from ``v``."""
-        return self._with_logarithms(self.system.density & ~self.system.invariant).decode(v)
+        return self._with_logarithms(self.system.density & ~self.system.logged).decode(v)
 
     def state(self, v: Array) -> Array:
         """The state at which to read rates: no density in it is zero."""

@@ -51,7 +51,7 @@ def trapping_region(model: Model, centre: Array) -> Array | None:
     if (found := _lyapunov_shape(model, centre)) is None:
         return None
     system, p, n, (unit, shape) = compiled_system(model), parameter_vector(model), len(centre), found
-    rooted, absent = system.invariant & (centre > 0), system.density & (centre == 0)
+    rooted, absent = system.logged & (centre > 0), system.density & (centre == 0)
     coordinates = Coordinates(np.where(rooted, ROOT, PLAIN))  # those of the lanes, in which the region is an ellipsoid
     origin = coordinates.encode(centre)
     unit = np.where(rooted, origin / ROOT_DEGREE, unit)
