@@ -121,7 +121,7 @@ def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
             raise _at_rest(model, ending)
         if (ending.regime == "cycle" or patient) and (cycle := refined_cycle(model, ending, patient)):
             return cycle
-        if (abs(ending.last[np.isfinite(ending.last) & compiled_system(model).invariant]) > _DEEPEST).any():
+        if (abs(ending.last[np.isfinite(ending.last) & compiled_system(model).logged]) > _DEEPEST).any():
             break
     raise _no_repeat(model, ending)
 
@@ -135,7 +135,7 @@ def _at_rest(model: Model, ending: Ending) -> ModelError:
 def _no_repeat(model: Model, ending: Ending) -> ModelError:
     if (_faded(model, ending) | (ending.low == ending.high)).all():  # too slow an approach for the classifier to judge
         return _at_rest(model, ending)
-    underflows = (compiled_system(model).invariant & ~_faded(model, ending) & (ending.low == 0)).any()
+    underflows = (compiled_system(model).logged & ~_faded(model, ending) & (ending.low == 0)).any()
     if ending.laps == 1 and not underflows:  # near a loop of saddles the rates repeat too, but troughs do not
         where = "in, probably to an equilibrium" if ending.narrows else "out or drifting"
         return ModelError(f"No cycle was found: at t = {ending.t:.3g} the orbit is still slowly spiralling {where}.")
@@ -175,7 +175,7 @@ def _attracting_orbit(model: Model, ending: Ending, faded: np.ndarray, patient: 
     if np.count_nonzero(~faded) < 2:
         return None
     last = compiled_system(model).coordinates.decode(ending.last)
-    gone = np.where(compiled_system(model).invariant, ending.last == -np.inf, last == 0) & faded
+    gone = np.where(compiled_system(model).logged, ending.last == -np.inf, last == 0) & faded
     chart = _chart(model, ending, faded, gone, last)
     if len(chart.present) > MOST_VARIABLES:
         raise ModelError(
@@ -229,8 +229,9 @@ def _sample(model: Model, chart: Chart, u: np.ndarray, period: float) -> tuple[O
     for attempt in range(1, most + 1):
         widths = np.diff(edges)
         x = integrate(model, u, np.append(edges[:-1, None] + widths[:, None] * NODES, edges[-1]), internal=True).x
-        x = x[np.minimum(np.arange(len(widths) * len(NODES) + 1), len(x) - 1)][:, chart.present]  # it may end early
-        x = np.where(chart.system.invariant[chart.present], x, np.where(chart.logged, np.log(x), x / chart.unit))
+        x = x[np.minimum(np.arange(len(widths) * len(NODES) + 1), len(x) - 1)]  # it may end early
+        same = chart.system.logged[chart.present] & chart.logged  # these may be too deep to decode
+        x = np.where(same, x[:, chart.present], chart.coordinates(chart.system.coordinates.decode(x)))
         x[:, chart.pinned] = 0
         orbit = Orbit(chart, pack(x[:-1], np.log(widths), 0.0))
         swing = np.ptp(x, axis=0) + _LEAST_SWING * np.ptp(x, axis=0).max()

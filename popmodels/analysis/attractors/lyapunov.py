@@ -127,15 +127,17 @@ def _check_work(n: int, spent: float, now: float, t: float, fastest: float) -> N
 def _states(model: Model, u: np.ndarray) -> np.ndarray:
     """The states at which to read slopes: no species in them is zero or infinite."""
     system = compiled_system(model)
-    x = system.coordinates.decode(np.minimum(u, np.where(system.invariant, _LARGEST_LOG, np.inf)))
-    return np.maximum(x, np.where(system.invariant, TINY, -np.inf))
+    x = system.coordinates.decode(np.minimum(u, np.where(system.logged, _LARGEST_LOG, np.inf)))
+    return np.maximum(x, np.where(system.logged, TINY, -np.inf))
 
 
 def _growth(model: Model, run: Trajectory, demand: np.ndarray, alive: np.ndarray, frame: np.ndarray) -> np.ndarray:
     """Carry ``frame`` along a run, in a step for each unit of the cumulative ``demand``; return each vector's gain."""
     system, count = compiled_system(model), int(demand[-1]) + 1
     u, gaps = np.maximum(run.x, _LOWEST_LOG), np.diff(run.t)
-    slopes = np.where(alive, system.growth(_states(model, run.x), parameter_vector(model)), 0.0)
+    x = _states(model, run.x)
+    slopes = system.growth(x, parameter_vector(model)) / np.where(system.logged & ~system.invariant, x, 1.0)
+    slopes = np.where(alive, slopes, 0.0)
     total, batch = np.zeros(len(frame)), 1 + _BATCH_NUMBERS // system.n**2
     for first in range(0, count if len(frame) else 0, batch):
         edges = np.interp(np.arange(first, min(first + batch, count) + 1) * (demand[-1] / count), demand, run.t)
