@@ -35,21 +35,24 @@ _MOST_VARIABLES = 60  # the search for totals is dense linear algebra
 _OFF_BEAT = 1.3247  # times a rate of the model: the pull's rate, which should equal none of the model's own
 
 Weights = tuple[sp.Expr, ...]  # of one total, for each variable
+Signs = tuple[tuple[int, ...], ...]  # of the weights of each total
 
 
 class RestrictedSystem(System):
     """A system that is drawn to the set where each of ``totals`` is zero. Its ``written`` rates are the original ones.
 
-    Its parameter vector is the original's, then the start, and last the rate of the pull.
+    Its parameter vector is the original's, then the start, and last the rate of the pull. The first ``conserved`` sums
+    are as at the start. The others are frequencies, and are exactly 1 however the start was rounded.
     """
 
-    def __init__(self, original: System, weights: tuple[Weights, ...], signs: tuple[tuple[int, ...], ...]) -> None:
+    def __init__(self, original: System, weights: tuple[Weights, ...], signs: Signs, conserved: int) -> None:
         self.__dict__.update(vars(original), x=original.x, written=original.written)
         self.populations, self.weights = original.populations, weights
         start, rate = [sp.Dummy(real=True) for _ in self.x], sp.Dummy(real=True)
         self.p = (*original.p, *start, rate)
         c, directions = sp.Matrix(weights), sp.Matrix(signs).T
-        self.totals = tuple(c * (sp.Matrix(self.x) - sp.Matrix(start)))
+        levels = [level if k < conserved else 1 for k, level in enumerate(c * sp.Matrix(start))]
+        self.totals = tuple(c * sp.Matrix(self.x) - sp.Matrix(levels))
         drift = (c * sp.Matrix(original.f)).applyfunc(lambda change: change if sp.Add(*_terms(change)) != 0 else 0)
         lever = [x if density else 1 for x, density in zip(self.x, self.density, strict=True)]
         pull = directions * (c * sp.diag(*lever) * directions).LUsolve(-rate * sp.Matrix(self.totals) - drift)
@@ -94,7 +97,9 @@ class Totals:
             weights = tuple(itertools.compress(self.weights, pattern))
             signs = tuple(map(tuple, np.sign(self.values[pattern]).astype(int).tolist()))
             extended = np.column_stack([p[rows], starts[rows], np.full(len(rows), self.rate)])
-            system = _restricted_system(system_of(self.model), weights, signs)
+            system = _restricted_system(
+                system_of(self.model), weights, signs, int(pattern[: self.first_frequencies].sum())
+            )
             yield rows, with_system(self.model, system, extended[0]), extended
 
 

@@ -124,7 +124,7 @@ class Elimination:
 
     def roots(self, absent: int | None = None) -> np.ndarray:
         """Every root that is isolated on its face and has no negative density; or only those without one species."""
-        rates = list(self.system.symbolic.written)
+        rates = [*self.system.symbolic.written, *self.system.symbolic.totals]
         if absent is not None:
             x = self.system.symbolic.x[absent]
             rates = [x if i == absent else rate.subs(x, 0) for i, rate in enumerate(rates)]
@@ -208,7 +208,8 @@ class Elimination:
 
     def _linear(self, face: tuple[int, ...], field: list[Ratio]) -> dict[int, Any] | None:
         """A short cut for Lotka-Volterra communities, with their many faces: the one solution of linear equations."""
-        if not self.system.invariant.all() or any(field[i][0].total_degree() != 2 for i in face):
+        plain = self.system.invariant.all() and not self.system.symbolic.totals
+        if not plain or any(field[i][0].total_degree() != 2 for i in face):
             return None
         rates = [field[i][0] / self.gens[i] for i in face]
         monomials = [self.gens[i].monoms()[0] for i in face]

@@ -11,6 +11,7 @@ from popmodels.analysis.equilibria.search import DIGITS, EPS, RootFinder, search
 from popmodels.analysis.equilibria.stability import classify_stability
 from popmodels.model.display import Result, Table, show
 from popmodels.model.model import Model, require_model
+from popmodels.model.totals import describe_totals, restricted
 
 BETWEEN = (0.4142, 0.7321)  # shares of the way from one root to another: irrational, so that no third root is there
 SORTED_DIGITS = 12  # significant ones; rounding error breaks no tie among them
@@ -71,25 +72,39 @@ class Equilibria(Result, tuple[Equilibrium, ...]):
     continua : tuple of Continuum
         Lines and surfaces of equilibria. Where a line ends on a face with fewer species, its end is isolated on that
         face, and is in the list as non-hyperbolic.
+    totals : tuple of str
+        The conserved totals and sums of frequencies that the model's start fixes, as in ``S + I + R = 1000``. The list,
+        its eigenvalues and ``complete`` speak only of the states that have them.
     """
 
     complete: bool
     note: str
     continua: tuple[Continuum, ...]
+    totals: tuple[str, ...]
 
-    def __new__(cls, found: Iterable[Equilibrium], continua: Iterable[Continuum] = (), note: str = "") -> "Equilibria":
+    def __new__(
+        cls,
+        found: Iterable[Equilibrium],
+        continua: Iterable[Continuum] = (),
+        note: str = "",
+        totals: Iterable[str] = (),
+    ) -> "Equilibria":
         self = super().__new__(cls, found)
         self.continua, self.note, self.complete = tuple(continua), note, not note
+        self.totals = tuple(totals)
         return self
 
+    def _where(self) -> str:
+        return f" with {' and '.join(self.totals)}" if self.totals else ""
+
     def __repr__(self) -> str:
-        head = (
-            f"{len(self)} equilibri{'um' if len(self) == 1 else 'a'}{'' if self.complete else ' (may be incomplete)'}"
-        )
+        head = f"{len(self)} equilibri{'um' if len(self) == 1 else 'a'}{self._where()}"
+        head += "" if self.complete else " (may be incomplete)"
         return "\n  ".join([head, *map(repr, self), *map(repr, self.continua)])
 
     def _tables(self) -> list[Table]:
-        notes = [f"There is a {continuum}." for continuum in self.continua]
+        notes = [f"Only states{self._where()}, as at the start, are considered."] if self.totals else []
+        notes += [f"There is a {continuum}." for continuum in self.continua]
         notes += [f"The field has no derivative at {show(e.state)}." for e in self if not e.smooth]
         whole = "There is no other isolated equilibrium." if self else "There is no isolated equilibrium."
         return [_table(self, " ".join([*notes, self.note or whole]))]
@@ -105,7 +120,8 @@ def equilibria(model: Model) -> Equilibria:
     """Find every feasible equilibrium, on the boundary faces as well as inside the domain, with no guess.
 
     Small models that are rational in their variables are solved exactly. Others are searched numerically, and the
-    result says that it may be incomplete.
+    result says that it may be incomplete. If the model has a start and conserves a total, or its variables are
+    frequencies, only the states with the start's totals count.
 
     Parameters
     ----------
@@ -115,7 +131,7 @@ def equilibria(model: Model) -> Equilibria:
     -------
     Equilibria
         A sequence of equilibria, each with ``state``, ``present``, ``eigenvalues`` and ``stability``. It also has
-        ``complete``, ``note`` and ``continua``.
+        ``complete``, ``note``, ``continua`` and ``totals``.
 
     Examples
     --------
@@ -125,7 +141,8 @@ def equilibria(model: Model) -> Equilibria:
       <stable at x = 4>
     """
     require_model(model)
-    finder, names = RootFinder(model), model.variables
+    model = restricted(model)
+    finder, names, totals = RootFinder(model), model.variables, describe_totals(model)
     with np.errstate(all="ignore"):
         try:
             algebra = Elimination(model)
@@ -134,14 +151,16 @@ def equilibria(model: Model) -> Equilibria:
             roots, continua = separate(finder, search(finder), names)
             found = [_equilibrium(finder, x, exact=False) for x in _merged(finder, roots)]
             where = "" if searches_every_face(finder.n) else " of a few faces"
-            return Equilibria(found, continua, f"There may be others: {reason}, so this is a numerical search{where}.")
+            note = f"There may be others: {reason}, so this is a numerical search{where}."
+            return Equilibria(found, continua, note, totals)
         roots, continua = separate(finder, exact, names)
         found = [_equilibrium(finder, x, exact=True) for x in _ordered(roots)]
         # Parameters that are equal only to rounding make a line that exact algebra cannot see, but its ends show it.
         if algebra.families or any(not e.eigenvalues.all() for e in found):
             continua = separate(finder, np.vstack([exact, search(finder)]), names)[1]
     unseen = [face for face in algebra.families if not any({names[i] for i in face} <= {*c.present} for c in continua)]
-    return Equilibria(found, continua, "There may be a continuum that the search did not find." if unseen else "")
+    note = "There may be a continuum that the search did not find." if unseen else ""
+    return Equilibria(found, continua, note, totals)
 
 
 def _ordered(roots: np.ndarray) -> list[np.ndarray]:

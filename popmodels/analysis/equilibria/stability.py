@@ -6,6 +6,7 @@ import numpy as np
 
 from popmodels.analysis.equilibria.search import EPS, ROUNDING, RootFinder
 from popmodels.model.system import TINY
+from popmodels.model.totals import own_exponents
 
 INFINITE = 1e100  # stands for an infinite slope while eigenvalues are computed; its square does not overflow
 INFINITE_RATE = INFINITE**0.4  # two eigenvalues may share one such slope, as its square root; no finite rate is near
@@ -68,7 +69,7 @@ def _eigenvalues(finder: RootFinder, x: np.ndarray, matrix: np.ndarray, error: n
         trials += [above - shift, below + shift]
     order = np.argsort(-pace)  # fastest first, which keeps the small eigenvalues accurate
     spectra = np.linalg.eigvals(np.array([matrix, *trials])[:, order][:, :, order]).astype(complex)
-    spectra = -np.sort(-spectra)
+    spectra = -np.sort(-own_exponents(finder.model, spectra))
     values = spectra[0]
     values.real[(np.sign(spectra.real) != np.sign(values.real)).any(axis=0)] = 0
     infinite = np.abs(values) > INFINITE_RATE
@@ -86,5 +87,5 @@ def classify_stability(finder: RootFinder, x: np.ndarray, exact: bool) -> Stabil
     elif len(signs) > 1:
         kind = "saddle"
     else:
-        kind = "stable" if -1 in signs else "unstable"
+        kind = "unstable" if 1 in signs else "stable"
     return Stability(values, kind, decides and not np.isinf(values).any())
