@@ -4,16 +4,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from popmodels.analysis.attractors.endings import Ending, endings_leg_by_leg
 from popmodels.analysis.cycles import floquet
+from popmodels.analysis.cycles.chart import Chart, kept_positive
 from popmodels.analysis.cycles.collocation import NODES
-from popmodels.analysis.cycles.orbit import MOST_VARIABLES, Chart, Orbit, kept_positive, pack
+from popmodels.analysis.cycles.orbit import MOST_VARIABLES, Orbit, pack
 from popmodels.compile.system import compiled_system
 from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model, parameter_vector, require_model, start_vector
+from popmodels.model.totals import describe_totals, restricted
 from popmodels.solve.simulate import as_dataset
 from popmodels.solve.trajectory import RTOL, integrate
 
@@ -42,6 +45,7 @@ _POINT = 1e-6  # an orbit with a smaller swing is the equilibrium, on which Newt
 _SAME_LAP = 1e-5  # laps that differ by less than this share of the swing are one; the first mesh is no better
 _NEUTRAL_ERROR = 1e-6  # a double multiplier of 1 splits by the root of the error, so it may exceed 1 by this
 _MULTIPLIER_ERROR = 1e-9  # a simple multiplier must be inside the unit circle by more than its error
+_TRIVIAL_ERROR = 1e-4  # a trivial multiplier further from 1 shows in the four digits that are printed
 _EVEN_POINTS = (1000, 20_000)  # in the orbit returned: enough to plot smoothly, and not too many to store
 _POINTS_PER_INTERVAL = (4, 16)  # in the narrowest interval if times are even, and else in each
 
@@ -55,7 +59,8 @@ class LimitCycle(Result):
     period
         The least period.
     multipliers
-        All Floquet multipliers by falling modulus, with the trivial one and those of absent species.
+        All Floquet multipliers by falling modulus, with the trivial one and those of absent populations. Each of the
+        ``totals`` makes one fewer.
     stable
         Every multiplier but the trivial one is inside the unit circle.
     neutral
@@ -65,7 +70,13 @@ class LimitCycle(Result):
     minimum, maximum
         The extremes of each variable.
     invasion
-        The mean growth rate of each species that is absent.
+        The growth rate of each absent population, under the name of each of its members: the logarithm of its dominant
+        multiplier, divided by the period.
+    totals
+        The conserved totals and sums of frequencies, which keep the start's values. Stability is judged among the
+        states that share them.
+    note
+        Why the multipliers are in doubt, if they are.
     """
 
     period: float
@@ -76,16 +87,25 @@ class LimitCycle(Result):
     minimum: dict[str, float]
     maximum: dict[str, float]
     invasion: dict[str, float]
+    totals: tuple[str, ...] = ()
+    note: str = ""
+
+    def to_frame(self) -> pd.DataFrame:
+        """One period: a row for each time, with a column ``t`` and one for each variable."""
+        return pd.DataFrame({name: self.orbit[name].values for name in ("t", *self.minimum)})
 
     def __repr__(self) -> str:
         kind = (
             "neutral cycle, one of a family," if self.neutral else "stable cycle" if self.stable else "unstable cycle"
         )
-        return f"<{kind} of period {show(self.period)}, multipliers {show(self.multipliers.round(6), 4)}>"
+        where = f" where {' and '.join(self.totals)}" * bool(self.totals)
+        multipliers = show(self.multipliers.round(6), 4) + f"; {self.note}" * bool(self.note)
+        return f"<{kind} of period {show(self.period)}{where}, multipliers {multipliers}>"
 
     def _tables(self) -> list[Table]:
         rows = [(name, self.minimum[name], self.maximum[name]) for name in self.minimum]
-        return [Table(["variable", "minimum", "maximum"], rows, repr(self)[1:-1].capitalize() + ".")]
+        words = repr(self)[1:-1]
+        return [Table(["variable", "minimum", "maximum"], rows, f"{words[0].upper()}{words[1:]}.")]
 
 
 def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
@@ -96,8 +116,8 @@ def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
     model
         The model.
     initial
-        The start. What it leaves out comes from the model's default start. A species that starts at zero stays there,
-        and the cycle is unstable if that species could invade it.
+        The start. What it leaves out comes from the model's default start. A population that starts at zero stays
+        there, and the cycle is unstable if it could invade. Conserved totals keep the values that they have here.
 
     Raises
     ------
@@ -111,6 +131,7 @@ def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
     <stable cycle of period 13.0781, multipliers (1, 0.2)>
     """
     start = start_vector(require_model(model), initial)
+    model = restricted(model, start)
     cost = max(1, len(start) / _SMALL_MODEL)
     steps, longest, poised = int(_MAX_STEPS / cost), int(_LONGEST_LEG / cost), 0
     # A cycle that is too large to refine is not worth confirming. One with few species present is found by patience.
@@ -163,7 +184,7 @@ def refined_cycle(model: Model, ending: Ending, patient: bool = False) -> LimitC
     if np.isnan(ending.period):
         return None
     faded = _faded(model, ending)
-    fading = faded | compiled_system(model).invariant & ending.falling
+    fading = faded | compiled_system(model).logged & ending.falling
     found = _attracting_orbit(model, ending, faded, patient)
     if found is None and patient and (fading != faded).any():
         found = _attracting_orbit(model, ending, fading, patient)
@@ -189,7 +210,9 @@ def _attracting_orbit(model: Model, ending: Ending, faded: np.ndarray, patient: 
         raise ModelError(f"On this cycle {floquet.RATES_JUMP}. Smooth the switch, for example with tanh.")
     neutral = gap < _CLOSED and guess.neutral
     orbit = guess if neutral else _refine(guess, ending.laps)
-    if orbit is None or (orbit.invasion[~gone[chart.absent]] > 0).any():
+    if orbit is None or not np.isfinite(orbit.internal).all():
+        return None
+    if any(gain > 0 and not gone[list(each)].all() for each, gain in zip(chart.invaders, orbit.invasion, strict=True)):
         return None
     attracts = abs(orbit.internal[1:]).max() < (1 + _NEUTRAL_ERROR if neutral else 1 - _MULTIPLIER_ERROR)
     # A run that stays on an unstable cycle for so long is held there, as by a symmetry of its start.
@@ -197,14 +220,14 @@ def _attracting_orbit(model: Model, ending: Ending, faded: np.ndarray, patient: 
 
 
 def _chart(model: Model, ending: Ending, faded: np.ndarray, gone: np.ndarray, last: np.ndarray) -> Chart:
-    """The variables that collocation solves for, and their units. A faded density has the unit 0, which pins it."""
+    """The variables that collocation solves for, and their units."""
     system, p = compiled_system(model), parameter_vector(model)
     held = gone & system.density & (system.field(last, p) < 0)  # at zero, by the floor
     size = np.maximum(abs(ending.low), abs(ending.high))
-    faded_units = np.where(system.density, 0.0, ending.peak + gone)
-    units = np.where(faded, faded_units, ending.high - ending.low + _LEAST_UNIT * size)
+    units = np.where(faded, ending.peak + gone, ending.high - ending.low + _LEAST_UNIT * size)
     logs = kept_positive(system, p, np.where(faded, 0.0, size))
-    return Chart(system, np.array(p), np.flatnonzero(~(faded & system.invariant | held)), units, logs)
+    chart = Chart(system, np.array(p), np.flatnonzero(~held), units, logs, model=model)
+    return chart.on_face(faded & system.density)
 
 
 def _start_of_lap(model: Model, u: np.ndarray, period: float, faded: np.ndarray) -> np.ndarray:
@@ -268,9 +291,18 @@ def _result(model: Model, orbit: Orbit, neutral: bool) -> LimitCycle:
     floor = np.where(compiled_system(model).density, 0.0, -np.inf)
     x, (low, high) = np.maximum(orbit.chart.states(orbit.at(t)), floor), np.maximum(orbit.extremes, floor)
     dataset = as_dataset(names, t, x, np.where((high == 0) & (floor == 0), 0.0, np.nan), "completed", orbit.period)
-    invasion = {
-        names[i]: float(gain / orbit.period) for i, gain in zip(orbit.chart.absent, orbit.invasion, strict=True)
-    }
+    gains = sorted(zip(orbit.invasion, orbit.chart.invaders, strict=True))  # a shared member gets the larger rate
+    rates = {i: float(gain / orbit.period) for gain, members in gains for i in members}
+    invasion = {names[i]: rates[i] for i in sorted(rates)}
     minimum, maximum = (dict(zip(names, row.tolist(), strict=True)) for row in (low, high))
     stable = bool(orbit.stable) and not neutral
-    return LimitCycle(orbit.period, orbit.multipliers, stable, neutral, dataset, minimum, maximum, invasion)
+    found = orbit.period, orbit.multipliers, stable, neutral, dataset, minimum, maximum, invasion
+    return LimitCycle(*found, describe_totals(model), _doubt(orbit))
+
+
+def _doubt(orbit: Orbit) -> str:
+    if np.isnan(orbit.invasion).any():
+        return "the growth rate of an absent population could not be found"
+    if (error := abs(orbit.internal[0] - 1)) > _TRIVIAL_ERROR:
+        return f"the trivial multiplier misses 1 by {error:.1g}, and the others may be as far off"
+    return ""

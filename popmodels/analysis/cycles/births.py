@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import matrix_balance
 
+from popmodels.analysis.cycles.chart import Chart, kept_positive
 from popmodels.analysis.cycles.collocation import NODES
-from popmodels.analysis.cycles.orbit import FEWEST_INTERVALS, Chart, Orbit, kept_positive, pack
+from popmodels.analysis.cycles.orbit import FEWEST_INTERVALS, Orbit, pack
 from popmodels.model.system import TINY
 
 SIZES = 2.0 ** np.arange(-80, 81)  # tried in turn, so that nothing depends on the units
 NEWCOMER_EFFECT = 1e-4  # a newcomer's effect on the growth over one period at its birth: felt, but still nearly linear
+TRACE = 1e-30  # of a newcomer, to see what it feeds: rare in any units, and its tenth power is still a float
 SHIFT = 1e-10  # off a singular orbit, relative: well above rounding, and well below the error of the mesh
 
 # The units of the variables at a Hopf point. They set only the lengths of steps, so none of these need be sharp.
@@ -27,12 +30,15 @@ def at_hopf(chart: Chart, x: np.ndarray, value: float, omega: float) -> tuple[Or
     Its period is ``2 pi / omega`` and its tangent ``Re(q exp(i omega t))``, with ``q`` the critical eigenvector.
     """
     system, p = chart.system, chart.parameters(value)
-    present = np.flatnonzero(~system.invariant | (x > 0))
-    jacobian = system.jacobian(np.where(system.invariant, np.maximum(x, TINY), x), p)
-    values, vectors = np.linalg.eig(jacobian[np.ix_(present, present)])
+    present = chart.on_face(x == 0).present
+    absent = np.setdiff1d(np.arange(system.n), present)
+    jacobian = np.nan_to_num(system.jacobian(np.where(np.isin(np.arange(system.n), absent), TINY, x), p))
+    balanced, (scale, _) = matrix_balance(jacobian[np.ix_(present, present)], permute=False, separate=True)
+    values, vectors = np.linalg.eig(balanced)
     critical = np.argmin(abs(values - 1j * omega))
     q, adjoint = np.zeros(system.n, complex), np.zeros(system.n, complex)
-    q[present], adjoint[present] = vectors[:, critical], np.linalg.pinv(vectors)[critical]
+    q[present], adjoint[present] = vectors[:, critical] * scale, np.linalg.pinv(vectors)[critical] / scale
+    q, adjoint = q / np.linalg.norm(q), adjoint * np.linalg.norm(q)
     phases = np.exp(2j * np.pi * (np.arange(FEWEST_INTERVALS)[:, None] + NODES) / FEWEST_INTERVALS)
     wave = (phases[..., None] * q).real
 
@@ -45,17 +51,28 @@ def at_hopf(chart: Chart, x: np.ndarray, value: float, omega: float) -> tuple[Or
     # A variable's unit comes from its amplitude on that circle: as a part of q, or as driven by the nonlinear terms.
     driven = np.nan_to_num(abs(rates[chosen]).max(axis=0)) / (omega + abs(jacobian.diagonal()))
     units = np.maximum(UNIT_AMPLITUDES * np.maximum(SIZES[chosen] * abs(q), driven), LEAST_UNIT * abs(x))
-    units = np.where(units > NO_PART * units.max(), units, SIZES[chosen])
-    still = system.density & (x == 0) & (abs(q) < NO_PART)
-    for _ in range(system.n):  # a variable at zero stays there if the others cannot move it
-        pushed = np.where(still, 0.0, x + PUSH * units * np.sqrt(np.arange(2, system.n + 2)))
-        still &= system.field(pushed, p) == 0
+    units = np.where((x != 0) | (units > NO_PART * units.max()), units, SIZES[chosen])
+    still = _unmoved(chart, value, x + PUSH * units * _uneven(system.n), system.density & (x == 0) & (abs(q) < NO_PART))
     chart = replace(chart, present=present, units=np.where(still, 0.0, units), logs=kept_positive(system, p, x))
 
     moves = np.where(still, 0.0, wave)[..., present] / np.where(chart.logged, x[present], chart.unit)
     log_widths = np.full(FEWEST_INTERVALS, np.log(2 * np.pi / omega / FEWEST_INTERVALS))
     z = pack(np.broadcast_to(chart.coordinates(x), moves.shape), log_widths, value)
-    return _directed(chart, z, moves), np.append(values, jacobian.diagonal()[chart.absent])
+    outside = np.linalg.eigvals(jacobian[np.ix_(absent, absent)])
+    return _directed(chart, z, moves), np.append(chart.own(values), outside)
+
+
+def _uneven(n: int) -> np.ndarray:
+    """Factors near 1 that no symmetry of a model shares."""
+    return np.sqrt(np.arange(2, n + 2))
+
+
+def _unmoved(chart: Chart, value: float, x: np.ndarray, zero: np.ndarray) -> np.ndarray:
+    """Those of the variables ``zero`` that stay there, when each variable that does not has its value in ``x``."""
+    still = zero.copy()
+    for _ in range(np.count_nonzero(zero)):
+        still &= np.nan_to_num(chart.system.field(np.where(still, 0.0, x), chart.parameters(value))) == 0
+    return still
 
 
 def _last_linear(missed: np.ndarray, omega: float, least: float) -> int:
@@ -79,22 +96,37 @@ def at_doubling(orbit: Orbit) -> Orbit:
     return _directed(orbit.chart, twice.z, moves - np.roll(moves, half, axis=0), stretches - np.roll(stretches, half))
 
 
-def at_invasion(orbit: Orbit, species: int) -> Orbit:
-    """An orbit on which ``species`` neither grows nor declines, with a trace of that species added."""
-    states = orbit.chart.states(orbit.nodes, TINY)
-    resident = orbit.growth(states)
-    # While it is rare, the species' logarithm is the integral of its growth rate. Raise it until it is just felt.
-    profile = np.interp(np.arange(len(resident))[:, None] + NODES, range(len(resident) + 1), [0, *resident[:, species]])
-    units = np.where(orbit.chart.system.invariant | (orbit.chart.units == 0), 1.0, orbit.chart.units)
+def at_invasion(orbit: Orbit, population: tuple[int, ...]) -> Orbit:
+    """An orbit on which ``population`` neither grows nor declines, with a trace of it and of all that it feeds."""
+    chart, states = orbit.chart, orbit.chart.readable(orbit.nodes)
+    zero = np.isin(np.arange(chart.system.n), [*chart.absent, *chart.present[chart.pinned]])
+    shared = {i for other in chart.invaders if other != population for i in other}
+    founders = np.isin(np.arange(chart.system.n), [i for i in population if i not in shared] or population)
+    trace = np.where(zero, TRACE * _uneven(chart.system.n), orbit.extremes.mean(axis=0))
+    newcomers = np.flatnonzero(zero & ~_unmoved(chart, orbit.value, trace, zero & ~founders))
+
+    rare, times = orbit.rare(newcomers.tolist()), orbit.mesh[:-1, None] + orbit.widths[:, None] * NODES
+    profile = np.stack([np.interp(times, rare.times, each, period=orbit.period) for each in rare.profile.T], axis=2)
     profile -= profile.max()
+    # Raise the newcomers until they are just felt. For a variable that is not per capita, that is beside its size.
+    sizes = np.where(chart.logs, orbit.extremes[1], chart.units)
+    weights = np.where(chart.system.invariant, 1.0, np.where(zero, 0.0, 1 / sizes))
+    resident, own = orbit.growth(states), None
     for size in SIZES[::2]:
-        states[..., species] = np.maximum(size * np.exp(profile), TINY)
-        if not abs((orbit.growth(states) - resident) / units).max() < NEWCOMER_EFFECT:
+        states[..., newcomers] = np.maximum(size * np.exp(profile), TINY)
+        growth = orbit.growth(states)
+        own = growth / size if own is None else own  # the newcomers' changes while they are surely linear
+        crowding = np.where(zero & ~chart.system.invariant, growth / size - own, 0.0)[:, newcomers]
+        felt = max(abs((growth - resident) * weights).max(), abs(crowding / np.exp(profile.max(axis=(0, 1)))).max())
+        if not felt < NEWCOMER_EFFECT:
             break
-    present = np.append(orbit.chart.present, species)
-    nodes = np.concatenate([orbit.nodes, (profile + np.log(size))[..., None]], axis=2)
-    shape = np.broadcast_to(present == species, nodes.shape).astype(float)
-    return _directed(replace(orbit.chart, present=present), pack(nodes, np.log(orbit.widths), orbit.value), shape)
+
+    stay = ~np.isin(chart.present, newcomers)
+    present, logs = np.append(chart.present[stay], newcomers), chart.logs.copy()
+    logs[newcomers] = True
+    nodes = np.concatenate([orbit.nodes[..., stay], profile + np.log(size)], axis=2)
+    shape = np.broadcast_to(np.isin(present, newcomers), nodes.shape).astype(float)
+    return _directed(replace(chart, present=present, logs=logs), pack(nodes, np.log(orbit.widths), orbit.value), shape)
 
 
 def _directed(chart: Chart, z: np.ndarray, moves: np.ndarray, stretches: np.ndarray | None = None) -> Orbit:

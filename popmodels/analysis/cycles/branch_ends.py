@@ -18,7 +18,7 @@ POINTLIKE = (
 # Cycles that grow without bound: by about twelve decades since their birth, in a logarithm or in units.
 RUNAWAY_LOG, RUNAWAY = 30, 1e12
 
-# A species that fades out.
+# A population that fades out.
 BELOW_PEAK = 7  # e-foldings below its peak, about 1000 times: its effect is then proportional to its density
 REMAINING = 1e-5  # the relative change in the parameter that is still to come; extrapolation leaves about its square
 PERIOD_SLACK = 10  # times more is allowed in the period, which only has to identify the orbit
@@ -77,15 +77,14 @@ def runs_away(first: Orbit, new: Orbit) -> bool:
 
 
 def fade_out(old: Orbit, new: Orbit, peak: np.ndarray, scale: float) -> tuple[End, Orbit, float] | None:
-    """If a species has all but gone from its ``peak``: the bifurcation ahead, with guesses as in `collapse`."""
+    """If a population has all but gone from its ``peak``: the bifurcation ahead, with guesses as in `collapse`."""
     for i in (new.chart.logged & (new.top < old.top) & (new.top < peak - BELOW_PEAK)).nonzero()[0]:
         # The parameter and the period are linear in its density, so that so many times the last change is to come.
         to_come = 1 / np.expm1(old.top[i] - new.top[i])
         change = max(abs(new.value - old.value) / scale, abs(new.period / old.period - 1) / PERIOD_SLACK)
         if abs(to_come) * change < REMAINING:
-            alone = new.chart.system.invariant[new.chart.present[i]]  # or else one stage of a species
-            simpler = new.without(int(i)) if alone else new
-            return End.TRANSCRITICAL, simpler, new.value + to_come * (new.value - old.value)
+            fading = new.chart.logged & (old.top - new.top > (old.top[i] - new.top[i]) / 2)  # those that fall with it
+            return End.TRANSCRITICAL, new.without(fading), new.value + to_come * (new.value - old.value)
     return None
 
 

@@ -16,6 +16,11 @@ from popmodels.model.system import TINY
 # each grows with their cube.
 STAGES = 6
 
+# Densities too small for a float are read at larger values, in the same order and with the same ratios if these matter.
+DEEP = -184.0  # the logarithm, of 1e-80, below which that starts: it leaves room for two wide gaps above TINY
+WIDE_GAP = 60.0  # e-foldings: beside a density 1e26 times larger, another is lost in rounding, in any usual units
+DEEPEST = -700.0  # the exponential of this is still a normal float
+
 
 def _tableau(points: np.ndarray) -> np.ndarray:
     """The Runge-Kutta matrix of collocation at ``points`` of the unit interval."""
@@ -32,6 +37,34 @@ RADAU_NODES = (legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real + 1) / 2
 RADAU = _tableau(RADAU_NODES)
 TO_POWERS = np.linalg.inv(polynomial.polyvander(2 * NODES - 1, STAGES))  # of a coordinate that runs from -1 to 1
 TO_END = TO_POWERS.sum(axis=0)  # from the values at the nodes to that at the interval's end
+
+
+@inner
+def _lift(u: np.ndarray, logged: np.ndarray, out: np.ndarray) -> None:
+    """Copy ``u`` to ``out``, with each gap between its logarithms below ``DEEP`` narrowed to at most ``WIDE_GAP``."""
+    for i in range(len(u)):
+        out[i] = u[i]
+    above = level = DEEP
+    while True:
+        below = -np.inf
+        for i in range(len(u)):
+            if logged[i] and below < u[i] < above:
+                below = u[i]
+        if below == -np.inf:
+            return
+        above, level = below, max(level - min(above - below, WIDE_GAP), DEEPEST)
+        for i in range(len(u)):
+            if logged[i] and u[i] == below:
+                out[i] = level
+
+
+@jit
+def lifted(u: np.ndarray, logged: np.ndarray) -> np.ndarray:
+    """The rows of ``u`` with their deep logarithms raised to where the rates can be read."""
+    out = np.empty(u.shape)
+    for k in range(len(u)):
+        _lift(u[k], logged, out[k])
+    return out
 
 
 @jit
@@ -60,9 +93,10 @@ def rates(
     for i in range(size):
         x[i], moved[i] = TINY, 0.0
     for k in range(count):
+        _lift(u[k], logged, stretch)
         for i in range(n):
             floor = TINY if invariant[present[i]] else 0.0
-            stretch[i] = max(np.exp(u[k, i]), floor) if logged[i] else unit[i]
+            stretch[i] = max(np.exp(stretch[i]), floor) if logged[i] else unit[i]
             x[present[i]] = stretch[i] if logged[i] else unit[i] * u[k, i]
         call(growth, x, p, g)
         call(jacobian, x, p, matrix)

@@ -62,16 +62,21 @@ def fastest_rates(matrices: np.ndarray) -> np.ndarray:
     return out
 
 
-def propagators(widths: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """The matrix that carries a perturbation over each step, from the Jacobians at the step's ``RADAU_NODES``.
+def stage_propagators(widths: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """The matrices that carry a perturbation from each step's start to its ``RADAU_NODES``, from the Jacobians there.
 
     Radau's method damps a direction that is too stiff for the step, where Gauss's would give it a factor near 1.
     """
     n = matrices.shape[2]
     sides = np.empty((len(widths), STAGES, n, n))
     sides[:] = np.eye(n)
-    solve_stages(RADAU, widths, matrices, sides.reshape(len(widths), -1, n))
-    return sides[:, -1].copy()
+    solve_stages(RADAU, widths, np.ascontiguousarray(matrices), sides.reshape(len(widths), -1, n))
+    return sides
+
+
+def propagators(widths: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """The matrix that carries a perturbation over each whole step."""
+    return stage_propagators(widths, matrices)[:, -1].copy()
 
 
 @jit
@@ -106,25 +111,25 @@ def carry(steps: np.ndarray, frame: np.ndarray, flow: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _product(factors: np.ndarray, lo: int, hi: int) -> tuple[np.ndarray, float]:
-    """The product of one diagonal block of all ``factors``, divided by a number whose logarithm is returned too."""
-    size = hi - lo
-    product, scale = np.zeros((size, size)), 0.0
-    for i in range(size):
-        product[i, i] = 1.0
-    for j in range(len(factors)):
+def running_products(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The products of the first 0, 1, 2, ... ``steps``, each divided by a number whose logarithm is returned too."""
+    count, n, _ = steps.shape
+    products, scales = np.zeros((count + 1, n, n)), np.zeros(count + 1)
+    for i in range(n):
+        products[0, i, i] = 1.0
+    for j in range(count):
         norm = NONZERO
-        for i in range(size):
-            for c in range(i, size):
+        for i in range(n):
+            for c in range(n):
                 total = 0.0
-                for k in range(i, c + 1):
-                    total += factors[j, lo + i, lo + k] * product[k, c]
-                product[i, c], norm = total, max(norm, abs(total))
-        scale += np.log(norm)
-        for i in range(size):
-            for c in range(i, size):
-                product[i, c] /= norm
-    return product, scale
+                for k in range(n):
+                    total += steps[j, i, k] * products[j, k, c]
+                products[j + 1, i, c], norm = total, max(norm, abs(total))
+        scales[j + 1] = scales[j] + np.log(norm)
+        for i in range(n):
+            for c in range(n):
+                products[j + 1, i, c] /= norm
+    return products, scales
 
 
 @functools.cache
@@ -133,10 +138,11 @@ def general_frame(n: int) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.qr(np.sin(np.arange(1.0, n * n + 1) ** 2).reshape(n, n))[0])
 
 
-def multipliers(steps: np.ndarray, flow: np.ndarray) -> np.ndarray:
-    """The eigenvalues of the product of ``steps``, the one along ``flow`` first, without forming the product.
+def multipliers(steps: np.ndarray, flow: np.ndarray, gain: float = 0.0) -> np.ndarray:
+    """The eigenvalues of the product of ``steps`` and ``exp(gain)``, without forming it; NaN if a step is not finite.
 
-    A few turns round the orbit separate multipliers of very different size; each group is then multiplied out alone.
+    If ``flow`` has rows, the one along it comes first. A few turns round the orbit separate multipliers of very
+    different size; each group is then multiplied out alone.
     """
     n = steps.shape[1]
     frame = general_frame(n).copy()
@@ -145,11 +151,13 @@ def multipliers(steps: np.ndarray, flow: np.ndarray) -> np.ndarray:
         start = frame.copy()
         factors = carry(steps, frame, flow)
     turn = start @ frame.T
-    cuts = [0, 1, *(k for k in range(2, n) if abs(turn[k:, :k]).max() < UNCOUPLED), n]
+    cuts = [0, *(k for k in range(1, n) if (k == 1 and len(flow)) or abs(turn[k:, :k]).max() < UNCOUPLED), n]
     values: list[complex] = []
     for lo, hi in zip(cuts, cuts[1:], strict=False):
-        product, scale = _product(factors, lo, hi)
-        block = turn[lo:hi, lo:hi] @ product
+        products, scales = running_products(np.ascontiguousarray(factors[:, lo:hi, lo:hi]))
+        block = turn[lo:hi, lo:hi] @ products[-1]
+        if not np.isfinite(block).all():
+            return np.full(n, np.nan, dtype=complex)
         eigenvalues = np.linalg.eigvals(block) if hi > lo + 1 else block[0]
-        values.extend(np.exp(min(scale, LARGEST_EXPONENT)) * eigenvalues)
+        values.extend(np.exp(min(scales[-1] + gain, LARGEST_EXPONENT)) * eigenvalues)
     return np.array(values, dtype=complex)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
 
 from popmodels.analysis.cycles import branch_ends
@@ -60,7 +61,8 @@ class CycleBranch(Result):
     minimum, maximum
         An array for each variable.
     multipliers
-        All Floquet multipliers of each orbit, largest first, with the trivial one and those of absent species.
+        All Floquet multipliers of each orbit, largest first, with the trivial one and those of absent populations.
+        Each total that is held, such as the size of a closed population, makes one fewer.
     start
         ``hopf``, ``period-doubling`` or ``transcritical``.
     end
@@ -82,6 +84,14 @@ class CycleBranch(Result):
     def __repr__(self) -> str:
         return f"<cycles from {self.start} at {show(self.parameter[0])} to {self.end} at {show(self.parameter[-1])}>"
 
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each orbit and variable, with the orbit's number, parameter, period and stability."""
+        names, count = list(self.minimum), len(self.parameter)
+        shared = {"orbit": np.arange(count), "parameter": self.parameter, "period": self.period, "stable": self.stable}
+        frame = pd.DataFrame({key: values.repeat(len(names)) for key, values in shared.items()})
+        low, high = (np.transpose(list(each.values())).ravel() for each in (self.minimum, self.maximum))
+        return frame.assign(variable=names * count, minimum=low, maximum=high)
+
     def _tables(self) -> list[Table]:
         rows = [(self.start, self.parameter[0], self.period[0]), (self.end, self.parameter[-1], self.period[-1])]
         return [Table(["end", "parameter", "period"], rows)]
@@ -92,7 +102,7 @@ def follow_cycles(
 ) -> tuple[list[CycleBranch], list[Point]]:
     """Follow the cycles born at ``hopf_points`` while the parameter ``name`` stays within ``bounds``.
 
-    Branches that split off by period doubling, or by the invasion of an absent species, are followed too.
+    Branches that split off by period doubling, or by the invasion of an absent population, are followed too.
     Returns the branches and the bifurcations found on them.
     """
     junctions = Junctions(model, name, *map(float, bounds))
@@ -104,7 +114,7 @@ def follow_cycles(
 
 
 def _tests(orbit: Orbit) -> np.ndarray:
-    """Functions that change sign at each of ``KINDS``, and then where each absent species starts to invade."""
+    """Functions that change sign at each of ``KINDS``, and then where each absent population starts to invade."""
     inner = [m if abs(m) < LARGEST_MULTIPLIER else m / abs(m) * LARGEST_MULTIPLIER for m in orbit.internal[1:].tolist()]
     pairs = [a * b - 1 for i, a in enumerate(inner) for b in inner[:i]]
     # A product's sign with its smallest factor's size neither overflows nor drowns.
@@ -245,14 +255,17 @@ class _CycleFollower:
         self.signs = np.where(abs(tests) > new.noise, np.sign(tests), before)
         crossed = (self.signs * before < 0).nonzero()[0].tolist()
         for _, k, orbit, precise in sorted(_zero_of_test(old, raw, new, k) for k in crossed):
-            kind, species = (KINDS[k], -1) if k < len(KINDS) else ("transcritical", orbit.chart.absent[k - len(KINDS)])
+            kind = KINDS[k] if k < len(KINDS) else "transcritical"
+            invader = () if k < len(KINDS) else orbit.chart.invaders[k - len(KINDS)]
             if kind == "torus" and not any(m.imag and abs(abs(m) - 1) < NEAR_CIRCLE for m in orbit.internal):
                 continue  # two real multipliers whose product is 1
             note = "" if precise else "located only roughly"
             onward = min(old.tangent[-1] * np.sign(new.tangent[-1]), abs(new.tangent[-1]))  # negative if it turns
             if kind == "cycle-fold" and onward > LEAST_DRIFT * min(self.scale, new.chart.span):
                 kind, note = "transcritical", "the cycles that branch off here, maybe in a pitchfork, are not followed"
-            self.junctions.add(kind, orbit, follow=precise, doublings=self.birth.doublings, species=species, note=note)
+            self.junctions.add(
+                kind, orbit, follow=precise, doublings=self.birth.doublings, population=invader, note=note
+            )
             self._add_row(orbit, 1, orbit.multipliers)
 
     def _ending(self, old: Orbit, new: Orbit) -> End | None:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from popmodels.analysis.cycles.births import at_doubling, at_hopf, at_invasion
+from popmodels.analysis.cycles.chart import Chart
 from popmodels.analysis.cycles.floquet import LARGEST_EXPONENT
-from popmodels.analysis.cycles.orbit import Chart, Orbit, by_modulus
+from popmodels.analysis.cycles.orbit import Orbit, by_modulus
 from popmodels.analysis.linear import NONZERO
 from popmodels.analysis.tracing.point import Point
 from popmodels.compile.system import compiled_system
@@ -42,14 +43,14 @@ class Junction:
     open: bool = True
     laps: int = 1  # of ``orbit``, in one period of the branch born here
     doublings: int = 0  # between a Hopf point and that branch
-    species: int = -1  # that invades
+    population: tuple[int, ...] = ()  # that invades
     point: int = -1  # its place among the reported points
 
     def seed(self) -> Orbit:
         """A degenerate orbit whose tangent points along the new branch."""
         if self.kind == "hopf":
             return self.orbit
-        return at_doubling(self.orbit) if self.laps == 2 else at_invasion(self.orbit, self.species)
+        return at_doubling(self.orbit) if self.laps == 2 else at_invasion(self.orbit, self.population)
 
 
 class Junctions:
@@ -66,7 +67,7 @@ class Junctions:
         span = max((self.hi - self.lo) / SPANS, LEAST_SPAN * abs(value))
         p = np.array(parameter_vector(self.model))
         p[self.index] = value
-        chart = Chart(compiled_system(self.model), p, np.arange(len(x)), x, x > 0, self.index, span)
+        chart = Chart(compiled_system(self.model), p, np.arange(len(x)), x, x > 0, self.index, span, self.model)
         orbit, eigenvalues = at_hopf(chart, x, value, point.omega or np.nan)
         exponents = eigenvalues * orbit.period
         multipliers = np.exp(np.minimum(exponents.real, LARGEST_EXPONENT) + 1j * exponents.imag)
@@ -75,7 +76,14 @@ class Junctions:
         self.known.append(Junction("hopf", orbit, by_modulus(multipliers)))
 
     def add(
-        self, kind: str, orbit: Orbit, *, follow: bool, doublings: int = 0, species: int = -1, note: str = ""
+        self,
+        kind: str,
+        orbit: Orbit,
+        *,
+        follow: bool,
+        doublings: int = 0,
+        population: tuple[int, ...] = (),
+        note: str = "",
     ) -> Junction:
         """Record a bifurcation of ``orbit`` unless it is known, and whether to ``follow`` a branch born there."""
         slack = SAME_VALUE * max(abs(orbit.value), ZERO_VALUE * orbit.chart.span)
@@ -84,8 +92,9 @@ class Junctions:
         laps = 2 if kind == "period-doubling" else 1
         self.report(kind, orbit, orbit.value, note)
         multipliers = (orbit.multipliers / np.maximum(1, abs(orbit.multipliers) / LARGEST_SQUARED)) ** laps
-        follow = follow and (laps == 2 or species >= 0)
-        junction = Junction(kind, orbit, multipliers, follow, laps, doublings + laps - 1, species, len(self.points) - 1)
+        follow = follow and (laps == 2 or bool(population))
+        point = len(self.points) - 1
+        junction = Junction(kind, orbit, multipliers, follow, laps, doublings + laps - 1, population, point)
         self.known.append(junction)
         return junction
 
@@ -112,7 +121,7 @@ class Junctions:
 
     def find(self, kind: str, near: Orbit, value: float, slack: float) -> Junction | None:
         """The known junction within ``slack`` of ``value`` whose orbit is most like ``near``, if it is alike."""
-        size = abs(near.extremes).max(axis=0) + np.where(near.chart.system.invariant, 0, near.chart.units) + NONZERO
+        size = abs(near.extremes).max(axis=0) + np.where(near.chart.logs, 0, near.chart.units) + NONZERO
 
         def distance(junction: Junction) -> float:
             orbit = junction.orbit

@@ -5,21 +5,19 @@ magnitude. Densities that cannot cross zero are held as logarithms, which keeps 
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from popmodels.analysis.cycles import collocation as core
 from popmodels.analysis.cycles import floquet
+from popmodels.analysis.cycles.chart import Chart
 from popmodels.analysis.cycles.collocation import NODES, STAGES
 from popmodels.analysis.cycles.floquet import LARGEST_EXPONENT
 from popmodels.analysis.cycles.mesh import interpolate, measure, turning_places
+from popmodels.analysis.cycles.rare import RareGrowth
 from popmodels.analysis.linear import NONZERO
-from popmodels.compile.system import CompiledSystem
-from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
-from popmodels.model.system import TINY
 
 MOST_VARIABLES = 60  # present on a cycle: the work grows with the cube of their number
 
@@ -39,11 +37,8 @@ SLIVER = 1e-4  # of an orbit: a last interval this narrow would be singular, so 
 NEWTON_STEPS = 8  # quadratic convergence needs fewer; a shorter step along the branch is cheaper than more
 CONVERGED = 1e-6  # the error after such an update is near its square
 DIVERGED = 5  # updates above 1 are damped, but from here the guess is too poor to pursue
-FORWARD_STEP = 1e-7  # of the parameter, for a forward difference: near the square root of rounding
-SMALL_PARAMETER = 1e-3  # of its span, the size that a parameter is given as it passes through zero
 
-# Whether a density can cross zero is found by sampling.
-PROBES, PROBED_LOGS = 64, (-8, 4)  # states, and their e-foldings from the given one: a cycle dips more than it peaks
+# Whether an orbit is feasible.
 GRAZING = 1e-5  # of its maximum; a density that stays above this is not what stopped a branch
 DOMAIN_SAMPLES = 32  # in each interval: a margin is any function of the state, and may dip between the nodes
 
@@ -55,76 +50,8 @@ LEAST_NOISE = 1e-8  # in a multiplier: the error of steps of floquet.REACH
 NOISE_FACTOR = 10  # the others' error is taken as this many times that of the trivial multiplier, for safety
 LOST = 0.1  # with that error in the trivial multiplier, the others near 1 mean nothing
 NEUTRAL_NOISE = 1e-3  # with more noise, a multiplier that is 1 within it is no sign of a neutral family
+ROUNDING = 1e-14  # of a negative multiplier: the imaginary part that it gets from its logarithm
 ON_CIRCLE = 1e-9  # a modulus this near 1 does not decide stability, even on the best resolved orbit
-
-
-@dataclass(frozen=True)
-class Chart:
-    """Coordinates on a face: the variables ``present`` are ``exp(u)`` or ``unit*u``, and the others are zero.
-
-    A variable whose unit is given as zero stays at zero with others, like one stage of an absent species.
-    """
-
-    system: CompiledSystem
-    p: np.ndarray
-    present: np.ndarray
-    units: np.ndarray
-    logs: np.ndarray
-    index: int = -1  # of the parameter that varies
-    span: float = 1.0  # the change in that parameter which counts as much as an e-folding of a density
-
-    logged = cached_property(lambda self: self.logs[self.present])
-    pinned = cached_property(lambda self: np.flatnonzero((self.units[self.present] == 0) & ~self.logged))
-    floored = cached_property(lambda self: self.system.density[self.present] & ~self.logged)
-    tolerance = cached_property(lambda self: MESH_ERROR / (KINKED if floquet.switches(self.system) else 1))
-    unit = cached_property(lambda self: np.where(self.units > 0, self.units, 1.0)[self.present])
-    absent = cached_property(lambda self: np.setdiff1d(np.arange(self.system.n), self.present))
-
-    @cached_property
-    def _scales(self) -> Coordinates:
-        return Coordinates(np.where(self.logged, LOGARITHM, PLAIN), np.where(self.logged, 1.0, self.unit))
-
-    _ceiling = cached_property(lambda self: np.where(self.logged, LARGEST_EXPONENT, np.inf))
-
-    def parameters(self, value: float) -> np.ndarray:
-        """All parameters, with ``value`` for the one that varies."""
-        p = self.p.copy()
-        if self.index >= 0:
-            p[self.index] = value
-        return p
-
-    def states(self, u: np.ndarray, zero: float = 0.0) -> np.ndarray:
-        """All variables at the coordinates ``u``. Absent ones are ``zero``, and logged ones no less."""
-        values = self._scales.decode(np.minimum(u, self._ceiling))
-        if zero:
-            values = np.where(self.logged, np.maximum(values, zero), values)
-        x = np.full((*u.shape[:-1], self.system.n), zero)
-        x[..., self.present] = values
-        return x
-
-    def coordinates(self, x: np.ndarray) -> np.ndarray:
-        """The coordinates of the states ``x``."""
-        x = x[..., self.present]
-        return self._scales.encode(np.where(self.logged, np.maximum(x, NONZERO), x))
-
-    def rates(self, u: np.ndarray, value: float, respond: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rates at ``u``, their Jacobians and, if asked to ``respond``, their derivatives in the parameter."""
-        dp = 0.0
-        if respond and self.index >= 0:  # only Newton's speed depends on it; the nudge stays inside the range
-            dp = math.copysign(FORWARD_STEP * max(abs(value), SMALL_PARAMETER * self.span), self.p[self.index] - value)
-        kernels = self.system.growth.address, self.system.jacobian.address, self.parameters(value), self.index, dp
-        flat = u.reshape(-1, u.shape[-1])
-        f, f_u, f_p = core.rates(*kernels, self.present, self.logged, self.unit, self.system.invariant, flat)
-        return f.reshape(u.shape), f_u.reshape(*u.shape, -1), f_p.reshape(u.shape)
-
-
-def kept_positive(system: CompiledSystem, p: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The densities whose rate is not negative at zero, as far as states scattered about ``x`` show."""
-    kept = system.invariant.copy()
-    states = x * np.exp(np.random.default_rng(0).uniform(*PROBED_LOGS, (PROBES, system.n)))
-    for i in np.flatnonzero(system.density & ~system.invariant & (x > 0)):
-        kept[i] = not (system.field(states * (np.arange(system.n) != i), p)[:, i] < 0).any()
-    return kept
 
 
 def pack(nodes: np.ndarray, log_widths: np.ndarray, value: float) -> np.ndarray:
@@ -143,7 +70,8 @@ class Orbit:
         self.mesh = np.concatenate([[0.0], self.widths.cumsum()])
         self.period, self.powers = float(self.mesh[-1]), core.TO_POWERS @ self.nodes
         self.weights, self.metric, errors = measure(self.nodes, self.widths, chart.logged, chart.floored, chart.span)
-        self.demand = np.maximum((errors / chart.tolerance) ** (1 / STAGES), LEAST_DEMAND)
+        tolerance = MESH_ERROR / (KINKED if floquet.switches(chart.system) else 1)
+        self.demand = np.maximum((errors / tolerance) ** (1 / STAGES), LEAST_DEMAND)
 
     def unpack(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         n = len(self.chart.present)
@@ -228,10 +156,11 @@ class Orbit:
         nodes = self.at((edges[:-1, None] + widths[:, None] * NODES).ravel())
         return Orbit(self.chart, pack(nodes, np.log(widths), self.value))
 
-    def without(self, i: int) -> "Orbit":
-        """This curve in the face where its ``i``-th coordinate is absent."""
-        chart = replace(self.chart, present=np.delete(self.chart.present, i))
-        return Orbit(chart, pack(np.delete(self.nodes, i, axis=2), np.log(self.widths), self.value))
+    def without(self, fading: np.ndarray) -> "Orbit":
+        """This curve in the face where the coordinates ``fading`` are zero."""
+        chart = self.chart.on_face(np.isin(np.arange(self.chart.system.n), self.chart.present[fading]))
+        nodes = np.where(fading, 0.0, self.nodes)[..., np.isin(self.chart.present, chart.present)]
+        return Orbit(chart, pack(nodes, np.log(self.widths), self.value))
 
     @cached_property
     def turning_points(self) -> np.ndarray:
@@ -255,7 +184,7 @@ class Orbit:
         system = self.chart.system
         if len(system.strict):
             samples = self.at(self.times(np.arange(0, len(self.widths), 1 / DOMAIN_SAMPLES)))
-            states = self.chart.states(np.concatenate([*self.turning_points, samples]), TINY)
+            states = self.chart.readable(np.concatenate([*self.turning_points, samples]))
             if not system.inside(states, self.chart.parameters(self.value)).all():
                 return False
         return bool(self.chart.logged.all() or (self.extremes[0, system.density] >= 0).all())
@@ -275,7 +204,7 @@ class Orbit:
         if not floquet.switches(self.chart.system):
             return False
         u = self.nodes.reshape(-1, self.nodes.shape[2])
-        return floquet.jumps(self.chart.system, self.chart.parameters(self.value), self.chart.states(u, TINY))
+        return floquet.jumps(self.chart.system, self.chart.parameters(self.value), self.chart.readable(u))
 
     @cached_property
     def asymmetry(self) -> np.ndarray:
@@ -292,14 +221,47 @@ class Orbit:
         rates = self.chart.system.growth(states[..., 1:, :], self.chart.parameters(self.value))
         return ((core.QUADRATURE @ rates) * self.widths[:, None]).cumsum(axis=-2)
 
+    def _radau_steps(self, jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The widths of steps that resolve these Jacobians at the nodes, and the orbit at each step's stages."""
+        # Each interval is cut into steps of equal length. The last ends exactly on the next mesh point.
+        cuts = np.fmin(self.widths * floquet.fastest_rates(jacobians) / floquet.REACH, MOST_CUTS)
+        cuts = (cuts * min(1, MOST_RADAU_STEPS / (cuts.sum() + 1))).astype(int) + 1
+        shares = (1 / cuts).repeat(cuts)
+        places = (shares.cumsum() - shares)[:, None] + shares[:, None] * core.RADAU_NODES
+        u = interpolate(self.powers, places.ravel()).reshape(len(shares), STAGES, -1)
+        u[cuts.cumsum() - 1, -1] = np.concatenate([self.nodes[1:, 0], self.nodes[:1, 0]])
+        return shares * self.widths.repeat(cuts), u
+
+    def rare(self, members: Sequence[int]) -> RareGrowth:
+        """How the variables ``members``, which are zero on this orbit, would grow together."""
+        system, p, index = self.chart.system, self.chart.parameters(self.value), list(members)
+        slopes = system.jacobian(self.chart.readable(self.nodes), p)[..., index, :][..., index]
+        widths, u = self._radau_steps(np.ascontiguousarray(slopes))
+        return RareGrowth(system, p, members, widths, self.chart.readable(u))
+
     @cached_property
+    def _outside(self) -> tuple[np.ndarray, list[complex]]:
+        """`invasion`, and the multipliers of all absent variables."""
+        if not self.chart.invaders:
+            return np.empty(0), []
+        alone = self.growth(self.chart.readable(self.nodes))[-1]
+        alone = np.where(self.chart.system.invariant & (alone > HOPELESS), alone, -np.inf)
+        gains, multipliers, seen = [], list[complex](), set[int]()
+        for members in self.chart.invaders:
+            if len(members) == 1:
+                gains.append(alone[members[0]])
+                multipliers.append(math.exp(min(gains[-1], LARGEST_EXPONENT)))
+                continue
+            gains.append((block := self.rare(members)).gain)
+            if unseen := [i for i in members if i not in seen]:  # nothing else feeds the part that is shared
+                multipliers += (block if len(unseen) == len(members) else self.rare(unseen)).multipliers.tolist()
+            seen.update(members)
+        return np.array(gains), multipliers
+
+    @property
     def invasion(self) -> np.ndarray:
-        """The logarithm of each absent species' multiplier."""
-        absent = self.chart.absent
-        if not len(absent):
-            return np.empty(0)
-        gains = self.growth(self.chart.states(self.nodes, TINY))[-1]
-        return np.where(self.chart.system.invariant & (gains > HOPELESS), gains, -np.inf)[absent]
+        """The logarithm of the dominant multiplier of each of the chart's ``invaders``."""
+        return self._outside[0]
 
     @cached_property
     def internal(self) -> np.ndarray:
@@ -308,20 +270,19 @@ class Orbit:
         if self.nodes.shape[2] == 2:  # Liouville's formula
             exponent = self.widths @ (jacobians[:, 1:, 0, 0] + jacobians[:, 1:, 1, 1]) @ core.QUADRATURE
             return np.array([1, np.exp(min(exponent, LARGEST_EXPONENT))], dtype=complex)
-        # Cut each interval into Radau steps of equal length. The last ends exactly on the next mesh point.
-        cuts = np.fmin(self.widths * floquet.fastest_rates(jacobians) / floquet.REACH, MOST_CUTS)
-        cuts = (cuts * min(1, MOST_RADAU_STEPS / (cuts.sum() + 1))).astype(int) + 1
-        shares = (1 / cuts).repeat(cuts)
-        places = (shares.cumsum() - shares)[:, None] + shares[:, None] * core.RADAU_NODES
-        u = interpolate(self.powers, places.ravel()).reshape(len(shares), STAGES, -1)
-        u[cuts.cumsum() - 1, -1] = np.concatenate([self.nodes[1:, 0], self.nodes[:1, 0]])
+        widths, u = self._radau_steps(jacobians)
         f, f_u, _ = self.chart.rates(u, self.value)
-        return floquet.multipliers(floquet.propagators(shares * self.widths.repeat(cuts), f_u), f[:, -1].copy())
+        values = floquet.multipliers(floquet.propagators(widths, f_u), f[:, -1].copy())
+        if not self.chart.system.symbolic.totals:
+            return values
+        exponents = np.log(np.where(values[1:] == 0, NONZERO, values[1:])) / self.period
+        own = np.exp(self.chart.own(exponents) * self.period)
+        return np.append(values[0], np.where(abs(own.imag) < ROUNDING * abs(own), own.real, own))
 
     @cached_property
     def others(self) -> list[complex]:
         """All multipliers but the trivial one."""
-        return self.internal.tolist()[1:] + [math.exp(min(gain, LARGEST_EXPONENT)) for gain in self.invasion]
+        return self.internal.tolist()[1:] + self._outside[1]
 
     @property
     def multipliers(self) -> np.ndarray:

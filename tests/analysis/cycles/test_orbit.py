@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import popmodels as pm
+from popmodels.analysis.cycles.chart import Chart
 from popmodels.analysis.cycles.collocation import NODES, solve_cyclic
-from popmodels.analysis.cycles.orbit import Chart, Orbit, pack
+from popmodels.analysis.cycles.orbit import Orbit, pack
 from popmodels.compile.system import compiled_system
 
 ROTATION = {"x": "-y", "y": "x", "z": "x - z"}
