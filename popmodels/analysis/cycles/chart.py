@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from popmodels.analysis.cycles import collocation as core
 from popmodels.analysis.cycles.floquet import LARGEST_EXPONENT
@@ -17,6 +18,7 @@ from popmodels.model.totals import own_exponents
 
 FORWARD_STEP = 1e-7  # of the parameter, for a forward difference: near the square root of rounding
 SMALL_PARAMETER = 1e-3  # of its span, the size that a parameter is given as it passes through zero
+FEEDS = 1e-30  # a slope above this, in any usual units, is not one that vanishes with a power of TINY
 # Whether a density can cross zero is found by sampling.
 PROBES, PROBED_LOGS = 64, (-8, 4)  # states, and their e-foldings from the given one: a cycle dips more than it peaks
 
@@ -45,10 +47,19 @@ class Chart:
 
     @cached_property
     def invaders(self) -> list[tuple[int, ...]]:
-        """The absent populations, and by itself each other absent variable, which the floor holds at zero."""
+        """The absent populations, and by itself each other absent variable, which the floor holds at zero.
+
+        Those that feed one another even when all are rare, as two sexes do, can only invade together.
+        """
         absent = set(self.absent.tolist())
-        populations = [members for members in self.system.populations if absent.issuperset(members)]
-        return populations + [(i,) for i in sorted(absent.difference(*populations))]
+        groups = [members for members in self.system.populations if absent.issuperset(members)]
+        held = [(i,) for i in sorted(absent.difference(*groups))]
+        if len(groups) > 1:
+            rare = np.isin(np.arange(self.system.n), self.absent)
+            feeds = (self.system.jacobian(np.where(rare, TINY, self.units), self.p) > FEEDS) & rare & rare[:, None]
+            loop = connected_components(feeds, connection="strong")[1]
+            groups = [tuple(np.flatnonzero(np.isin(loop, loop[list(members)])).tolist()) for members in groups]
+        return [*dict.fromkeys(groups), *held]
 
     @cached_property
     def _scales(self) -> Coordinates:

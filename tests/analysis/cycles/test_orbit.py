@@ -5,9 +5,10 @@ import pytest
 
 import popmodels as pm
 from popmodels.analysis.cycles.chart import Chart
-from popmodels.analysis.cycles.collocation import NODES, solve_cyclic
+from popmodels.analysis.cycles.collocation import DEEP, NODES, WIDE_GAP, solve_cyclic
 from popmodels.analysis.cycles.orbit import Orbit, pack
 from popmodels.compile.system import compiled_system
+from popmodels.model.system import TINY
 
 ROTATION = {"x": "-y", "y": "x", "z": "x - z"}
 
@@ -21,7 +22,7 @@ def test_a_chart_converts_both_ways_and_keeps_logged_values_finite():
     u = chart.coordinates(np.array([np.e**2, -10, 3]))
     np.testing.assert_allclose(u, [-2, 2])
     np.testing.assert_allclose(chart.states(u), [np.e**2, -10, 0])
-    assert chart.states(np.array([0, -1e4]), 1e-9).tolist() == [1e-9, 0, 1e-9]
+    assert chart.readable(np.array([0, -1e4])) == pytest.approx([np.exp(DEEP - WIDE_GAP), 0, TINY], abs=0)
     assert np.isfinite(chart.states(np.array([0, 1e4]))).all()
 
 
