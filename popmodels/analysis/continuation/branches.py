@@ -1,17 +1,19 @@
 """All branches of equilibria in one parameter, face by face, and the bifurcations on them.
 
-Within a face the equations are the per-capita rates of the species present. A transcritical point is then an ordinary
-zero of an absent species' growth rate on one face, and an ordinary end of a branch on the next.
+A face is a set of populations. A transcritical point is an ordinary zero of an absent population's growth rate on one
+face, which is the dominant eigenvalue of its block of the Jacobian, and an end of a branch on the next.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from popmodels.analysis.continuation.eigenvalues import eigenvalues
 from popmodels.analysis.continuation.sampling import SCATTERED, faces
-from popmodels.analysis.continuation.spectrum import NEUTRAL, Spectrum
-from popmodels.analysis.tracing.paths import Path, Problem, Space, Zero
+from popmodels.analysis.continuation.spectrum import Spectrum
+from popmodels.analysis.tracing.paths import Path, Problem, Space
+from popmodels.analysis.tracing.zeros import Zero, sign_changes
 
 # Lengths are in the tracer's coordinates, where they are relative changes.
 SAME_POINT = 1e-8  # the spacing to which a zero is bracketed
@@ -22,7 +24,7 @@ STUB = 1e-6  # a path no longer than this has only stalled at a branch point
 WIDE_BRACKET = 1e-4  # a zero that is bracketed no better gets a note, since the digits shown are then in doubt
 
 # Which bifurcation a zero is.
-COMPLEX = 1e-7  # beside the Jacobian's terms; rounding splits a double real eigenvalue by its square root, 1e-8
+COMPLEX = 10  # times its noise, the least imaginary part; rounding splits a double real eigenvalue by about that noise
 LEVEL = 1e-4  # the parameter's slope at a fold at the end of a range, where the path stops a little short
 
 # A bifurcation at the very end of a range.
@@ -31,8 +33,10 @@ INWARD = 0.05  # the eigenvalue is compared with itself this far in, half of the
 VANISHING = 0.1  # and must be below this share of that: a very slow species' is as small, but stays so
 
 # The step from a bifurcation onto the other branch: far enough to tell the two apart, near enough to be linear.
-ONTO_FACE = 1e-4  # in the invader's density
+ONTO_FACE = 1e-4  # in the invaders' densities
 ACROSS = 1e-3  # longer within a face, where the crossing is only known to SAME_BRANCH_POINT
+
+NO_FEASIBLE_BRANCH = "What branches off here has negative densities: the absent population grows on both sides."
 
 
 @dataclass
@@ -42,7 +46,9 @@ class TracedPoint:
     kind: str
     v: np.ndarray
     face: np.ndarray
-    invader: int = -1  # at a transcritical point on a face, the species whose growth rate is zero
+    block: tuple[int, ...] = ()  # the absent variables to which the critical eigenvalue belongs, if any
+    invades: bool = False  # they are a population, and that eigenvalue is its growth rate
+    blur: float = SAME_POINT  # how well its place is known
     omega: float | None = None
     note: str = ""
     smooth: bool = True  # false if the eigenvalues are seen to jump, so that there is no normal form
@@ -50,7 +56,7 @@ class TracedPoint:
     @property
     def branch_point(self) -> bool:
         """Two branches of one face cross here."""
-        return self.kind == "transcritical" and self.invader < 0
+        return self.kind == "transcritical" and not self.block
 
 
 @dataclass(eq=False)
@@ -64,7 +70,7 @@ class TracedBranch:
 
     def __post_init__(self) -> None:
         self.spectrum = Spectrum(self.problem, self.path)
-        zeros = [*self.problem.zeros(self.path, self.spectrum), *self._zeros_at_ends()]
+        zeros = [*sign_changes(self.problem, self.path, self.spectrum), *self._zeros_at_ends()]
         zeros = [zero for zero in zeros if not self.problem.space.on_zero_edge(zero.v[None])]
         self.points = distinct([point for zero in zeros if (point := self._classify(zero))])
 
@@ -72,7 +78,7 @@ class TracedBranch:
         """Bifurcations at the very ends of the range, where no change of sign shows them."""
         path = self.path
         values, noise = self.spectrum(path.v, path.t)
-        noise[:, : self.spectrum.within] *= END_NOISE
+        noise[:, np.flatnonzero(self.spectrum.block_of == 0)] *= END_NOISE
         zero = np.abs(values) <= noise
         for end in (0, -1):
             if path.ends[end] == "range":
@@ -84,63 +90,78 @@ class TracedBranch:
     def _classify(self, zero: Zero) -> TracedPoint | None:
         """The bifurcation at a zero of one of the spectrum's tests, if there is one. The first case that fits holds.
 
-        - An absent species' growth rate passes through zero: transcritical, with the next face.
         - The eigenvalue is complex: Hopf.
+        - It belongs to an absent population: transcritical, with the next face if it is the dominant one.
         - The parameter turns back, and an odd number of eigenvalues cross: fold.
         - At an end of the range, where only one side is seen: fold if the parameter stands still, else transcritical.
         - Eigenvalues pass through zero while the parameter goes on: transcritical, within the face.
         """
-        spectrum, face, within = self.spectrum, self.problem.face, self.spectrum.within
-        values, size = spectrum.eigenvalues(np.vstack([zero.v, zero.beside.v]), spectrum.idle)
-        at, beside, scale = values[0], values[1:], size[0, 0]
-        note, smooth = "", True
-        if zero.width > WIDE_BRACKET:
-            note = f"Located only to about {zero.width:.0e} of its size: the eigenvalues are zero to rounding nearby."
-        elif zero.jump:
-            note, smooth = "The eigenvalues jump here: the equations are not smooth, or too fine to resolve.", False
-
-        if within <= zero.test < len(at):
-            invader = int(np.flatnonzero(~face)[zero.test - within])
-            return None if zero.jump else TracedPoint("transcritical", zero.v, face, invader, note=note)
-
-        unstable = (beside[:, :within].real > NEUTRAL * scale).sum(axis=1)
+        spectrum, of_eigenvalue = self.spectrum, zero.test < len(self.spectrum.block_of)
+        values, noise, _ = spectrum.moving(np.vstack([zero.v, zero.beside.v]))
+        block = spectrum.block_of[zero.test] if of_eigenvalue else 0
+        unstable = (values.real > noise)[1:, spectrum.block_of == block].sum(axis=1)
         crossed = unstable[-1] - unstable[0]
-        if zero.test < within:
-            # A Hopf pair is complex beside the zero too, unless time scales are far apart. It still crosses together.
-            witnesses = values[: 1 if abs(crossed) == 2 else 2, zero.test]
-            if (np.abs(witnesses.imag) > COMPLEX * scale).all():
-                return TracedPoint("hopf", zero.v, face, omega=float(abs(at[zero.test].imag)), note=note, smooth=smooth)
+        point = TracedPoint("transcritical", zero.v, self.problem.face, blur=max(SAME_POINT, zero.width))
+        if zero.width > WIDE_BRACKET:
+            point.note = f"Located only to about {zero.width:.0e} of its size: the eigenvalues nearby are all but zero."
+        elif zero.jump:
+            point.note = "The eigenvalues jump here: the equations are not smooth, or too fine to resolve."
+            point.smooth = False
+        if block:
+            point.block = spectrum.blocks[block]
+
+        # A Hopf pair is complex beside the zero too, unless time scales are far apart. It still crosses together.
+        witnesses = slice(1 if abs(crossed) == 2 else 2)
+        if of_eigenvalue and (np.abs(values.imag) > COMPLEX * noise)[witnesses, zero.test].all():
+            note = NO_FEASIBLE_BRANCH if block else point.note
+            return replace(point, kind="hopf", omega=float(abs(values[0, zero.test].imag)), note=note)
+        if block:
+            return None if zero.jump else self._invasion(point, np.abs(values[:, zero.test]).max())
 
         turned = np.prod(zero.beside.t[[0, -1], spectrum.axis]) < 0 and not spectrum.vertical
         if turned and crossed % 2:
-            return TracedPoint("fold", zero.v, face, note=note, smooth=smooth)
-        if len(beside) == 1:
-            return TracedPoint("transcritical" if abs(zero.t[spectrum.axis]) > LEVEL else "fold", zero.v, face)
-        if crossed and not zero.jump:
-            return TracedPoint("transcritical", zero.v, face, note=note)
+            return replace(point, kind="fold")
+        if len(zero.beside.v) == 1:
+            return point if abs(zero.t[spectrum.axis]) > LEVEL else replace(point, kind="fold")
+        if crossed and of_eigenvalue and not zero.jump:
+            return point
         return None
+
+    def _invasion(self, point: TracedPoint, small: float) -> TracedPoint:
+        """A zero eigenvalue of absent variables, with the population whose growth rate is as ``small`` as it is."""
+        space = self.problem.space
+        candidates = [members for members in space.absent(point.face) if set(members) <= set(point.block)]
+        for members, found in zip(candidates, eigenvalues(space, point.v[None], point.face, candidates), strict=True):
+            if abs(found.values[0, -1]) <= small + found.margin[0, -1]:
+                return replace(point, block=members, invades=True)
+        return replace(point, note=NO_FEASIBLE_BRANCH)
 
     def neighbours(self) -> Iterator[np.ndarray]:
         """Points on the branches that meet this one."""
         for point in self.points:
-            if point.invader >= 0:
+            if point.invades:
                 yield self._onto_face(point)
             elif point.branch_point:
                 yield from self._across(point)
         yield from (self.path.v[end] for end in (0, -1) if self.path.ends[end] == "left-feasible")
 
     def _onto_face(self, point: TracedPoint) -> np.ndarray:
-        """The equilibrium beside ``point`` at which a trace of its invader is present."""
-        space, wider, normal = self.problem.space, point.face.copy(), np.eye(len(point.v))[[point.invader]]
-        wider[point.invader] = True
+        """The equilibrium beside ``point`` at which a trace of its invaders is present, in their stable proportions."""
+        space, members = self.problem.space, list(point.block)
+        block = space.jacobian(space.arguments(point.v[None]), point.face)[0, members][:, members]
+        values, vectors = np.linalg.eig(np.nan_to_num(block))
+        normal = np.zeros((1, len(point.v)))
+        normal[0, members] = np.abs(vectors[:, values.real.argmax()]) / space.unit[members]
+        normal /= np.linalg.norm(normal)
+        wider = space.face_without(each for each in space.absent(point.face) if each != point.block)
         problem = Problem(space, wider, [self.spectrum.axis - space.n], point.v)
         return problem.correct(point.v + ONTO_FACE * normal, normal)[0][0]
 
     def _across(self, point: TracedPoint) -> np.ndarray:
         """The other branch on both sides of a branch point. The two span the null space; step out across this one."""
         space, free = self.problem.space, self.problem.free
-        slopes = space.evaluate(space.kernel, point.v[None])[0, point.face, 1:] * space.stretch(point.v)
-        null = np.linalg.svd(slopes[:, free])[2][-2:]
+        slopes = space.relative_rates(point.v[None], free)[1][0, point.face]
+        null = np.linalg.svd(slopes)[2][-2:]
         along = null @ self.path.nearest(point.v[None])[1][0, free]
         normals = np.zeros((2, len(point.v)))
         normals[:, free] = np.outer([1, -1], along[0] * null[1] - along[1] * null[0]) / np.hypot(*along)
@@ -155,13 +176,13 @@ def passes_through(path: Path, v: np.ndarray) -> np.ndarray:
 def distinct(points: Sequence[TracedPoint]) -> list[TracedPoint]:
     """Each bifurcation once, though several tests or branches may have met it."""
     kept: list[TracedPoint] = []
-    places = np.empty((len(points), len(points[0].v) if points else 0))
-    for point in sorted(points, key=lambda point: point.invader < 0):
-        blur = SAME_BRANCH_POINT if point.branch_point else SAME_POINT
-        near = np.flatnonzero(np.abs(places[: len(kept)] - point.v).max(axis=1) < blur)
-        twins = [kept[i] for i in near if kept[i].kind == point.kind]
+    places, blurs = np.empty((len(points), len(points[0].v) if points else 0)), np.empty(len(points))
+    for point in sorted(points, key=lambda point: (not point.invades, bool(point.note))):
+        blur = max(point.blur, SAME_BRANCH_POINT if point.branch_point else 0)
+        near = np.abs(places[: len(kept)] - point.v).max(axis=1) < np.maximum(blurs[: len(kept)], blur)
+        twins = [kept[i] for i in np.flatnonzero(near) if kept[i].kind == point.kind]
         if not any(np.isclose(twin.omega or 0, point.omega or 0, rtol=SAME_FREQUENCY, atol=0) for twin in twins):
-            places[len(kept)] = point.v
+            places[len(kept)], blurs[len(kept)] = point.v, point.blur
             kept.append(point)
     return kept
 

@@ -7,21 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popmodels.analysis.continuation.branches import TracedPoint, distinct, passes_through
+from popmodels.analysis.continuation.branches import SAME_POINT, TracedPoint, distinct, passes_through
+from popmodels.analysis.continuation.checks import unconfirmed_points
+from popmodels.analysis.continuation.eigenvalues import TEST_NOISE, critical_pair, eigenvalues
 from popmodels.analysis.continuation.families import Family, find_starts, trace_family
 from popmodels.analysis.continuation.normal_forms import DEGENERATE, first_lyapunov
-from popmodels.analysis.continuation.sampling import sample
-from popmodels.analysis.continuation.spectrum import TEST_NOISE, critical_pair
-from popmodels.analysis.continuation.tables import frame, point_lines, points_table, shown_ends
+from popmodels.analysis.continuation.sampling import followable
+from popmodels.analysis.continuation.spectrum import STANDSTILL
+from popmodels.analysis.continuation.tables import frame, point_lines, points_table, shown_ends, totals_lines
 from popmodels.analysis.tracing.paths import UNFINISHED, Path, Problem, Space, checked_range, with_points
 from popmodels.analysis.tracing.point import Point
+from popmodels.analysis.tracing.zeros import Zero, sign_changes
 from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError, shorten
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model
+from popmodels.model.totals import describe_totals
 
 FOLD_TANGENT_NOISE = 1e-9  # in a fold curve's unit tangent, which comes from differences of a determinant
 CUSP = 1e-6  # where one parameter's slope is zero the other's must be below this: a wide margin over that noise
+TURN_REACH = np.geomspace(1e-4, 1e-1, 7)  # a cusp is looked at from this far, up to the tracer's longest step
 CLEAR_FREQUENCY = 1e3  # times its rounding error, the least omega^2 at which l1, which divides by it, has three digits
 
 
@@ -38,7 +43,7 @@ class Curve:
     ends
         Why it stops at its first and last row: as for a `Branch`, or ``bogdanov-takens``.
     invaders
-        On a transcritical curve, the absent species that can invade on one side of it.
+        On a transcritical curve, the variables of the absent population that can invade on one side of it.
     omega, subcritical
         On a Hopf curve, the frequency, and whether ``l1`` is positive.
     """
@@ -68,13 +73,18 @@ class Curve:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Curves(Result):
-    """The bifurcation ``curves`` of equilibria, their special ``points``, and ``notes`` on what was left open."""
+    """The bifurcation ``curves`` of equilibria, their special ``points``, and ``notes`` on what was left open.
+
+    ``complete`` and ``totals`` are as in a `Diagram`.
+    """
 
     model: Model
     ranges: dict[str, tuple[float, float]]
     curves: tuple[Curve, ...]
     points: tuple[Point, ...]
     notes: tuple[str, ...]
+    complete: bool = True
+    totals: tuple[str, ...] = ()
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the curves and their points in the plane of the parameters. Returns the axes."""
@@ -86,14 +96,15 @@ class Curves(Result):
 
     def __repr__(self) -> str:
         curves = [f"  {curve!r}" for curve in self.curves] or ["  none"]
-        return "\n".join([f"Curves for {show(self.ranges)}:", *curves, *point_lines(self.points), *self.notes])
+        notes = [*totals_lines(self.totals), *self.notes]
+        return "\n".join([f"Curves for {show(self.ranges)}:", *curves, *point_lines(self.points), *notes])
 
     def _tables(self) -> list[Table]:
         header, rows = (
             ["curve", "present", f"from {show(list(self.ranges))}", "to"],
             [c._summary() for c in self.curves],
         )
-        note = " ".join(self.notes) or ("" if rows else "No bifurcation curves were found.")
+        note = " ".join([*["No bifurcation curves were found."] * (not rows), *totals_lines(self.totals), *self.notes])
         return [Table(header, rows, note), *([points_table(self.points)] if self.points else [])]
 
 
@@ -103,24 +114,35 @@ def _curve(space: Space, kind: str, v: np.ndarray, ends: tuple[str, str], **fiel
     return Curve(kind, dict(zip(space.ranges, columns[space.n :], strict=True)), state, ends, **fields)
 
 
+def _turns_back(problem: Problem, zero: Zero) -> bool:
+    """Whether the parameters move the same way on both sides, as soon as they move. Points are surer than tangents."""
+    steps = np.outer(np.append(-TURN_REACH, TURN_REACH), zero.t)
+    v, _, found = problem.correct(zero.v + steps, np.tile(zero.t, (len(steps), 1)))
+    moves = (v - zero.v)[:, -2:].reshape(2, -1, 2)
+    moved = ((np.abs(moves).max(axis=2) > STANDSTILL) & (found != 0).reshape(2, -1)).all(axis=0)
+    before, after = moves[:, moved.argmax()]
+    return bool(moved.any() and before @ after > 0)
+
+
 def _folds(problem: Problem, path: Path) -> tuple[list[Curve], list[TracedPoint]]:
     """At a cusp the curve stands still in both parameters. At Bogdanov-Takens a second eigenvalue is zero."""
     space, face = problem.space, problem.face
 
     def tests(v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Both parameters' slopes, and the sum of the principal minors: the product of the other eigenvalues."""
-        jacobian = space.linearise(v, face)[0]
+        jacobian = space.linearise(v, face)
         minors = np.array([np.linalg.det(np.delete(np.delete(jacobian, i, 1), i, 2)) for i in range(face.sum())])
-        noise = np.column_stack([np.full((len(v), 2), FOLD_TANGENT_NOISE), TEST_NOISE * np.abs(minors).sum(axis=0)])
+        # Where the curve ends on another branch, the equations lose their rank and the tangent its accuracy.
+        blur = FOLD_TANGENT_NOISE / np.linalg.svd(space.relative_rates(v, problem.free)[1][:, face])[1][:, -1]
+        noise = np.column_stack([blur, blur, TEST_NOISE * np.abs(minors).sum(axis=0)])
         return np.column_stack([t[:, -2:], minors.sum(axis=0)]), noise
 
     points = []
-    for zero in (zero for zero in problem.zeros(path, tests) if not zero.jump):
-        before, after = (zero.beside.v - zero.v)[:, -2:]
+    for zero in (zero for zero in sign_changes(problem, path, tests) if not zero.jump):
         if zero.test == 2:
             points.append(TracedPoint("bogdanov-takens", zero.v, face))
-        elif np.abs(zero.t[-2:]).max() < CUSP and before @ after > 0:  # near a pole, points are surer than tangents
-            points.append(TracedPoint("cusp", zero.v, face))
+        elif np.abs(zero.t[-2:]).max() < max(CUSP, zero.width) and _turns_back(problem, zero):
+            points.append(TracedPoint("cusp", zero.v, face, blur=max(SAME_POINT, zero.width)))
     points = distinct(points)
     return [_curve(space, "fold", with_points(path, [point.v for point in points]), path.ends)], points
 
@@ -155,7 +177,7 @@ def _points_on_hopf(problem: Problem, path: Path) -> list[TracedPoint]:
         return np.column_stack([square, l1 / scale]), np.column_stack([noise, DEGENERATE * size / scale])
 
     points = []
-    for zero in (zero for zero in problem.zeros(path, tests) if not zero.jump):
+    for zero in (zero for zero in sign_changes(problem, path, tests) if not zero.jump):
         if zero.test == 0:
             points.append(TracedPoint("bogdanov-takens", zero.v, problem.face))
         else:
@@ -197,7 +219,9 @@ def _hopfs(problem: Problem, path: Path) -> tuple[list[Curve], list[TracedPoint]
 def _curves_on(family: Family, problem: Problem, path: Path) -> tuple[list[Curve], list[TracedPoint]]:
     """The curves that a path of a family holds, and their special points."""
     if family.kind == "transcritical":
-        invaders = tuple(problem.space.model.variables[i] for i in family.block if not family.face[i])
+        (found,) = eigenvalues(problem.space, path.v, problem.face, [family.block])
+        dominant = np.median(found.clearness.argmin(axis=1)) == len(family.block) - 1
+        invaders = tuple(problem.space.model.variables[i] for i in family.block if dominant and not family.face[i])
         return [_curve(problem.space, family.kind, path.v, path.ends, invaders=invaders)], []
     return _folds(problem, path) if family.kind == "fold" else _hopfs(problem, path)
 
@@ -221,10 +245,10 @@ def bifurcation_curves(model: Model, ranges: Mapping[str, tuple[float, float]], 
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise ModelError(f"Give ranges for two parameters, as in {{'a': (0, 1), 'b': (2, 5)}}, not {shorten(ranges)}.")
     ranges = {name: checked_range(model, name, span) for name, span in ranges.items()}
-    space, seeds, isolated, lines = sample(model, ranges, samples)
+    space, seeds, isolated, lines, _ = followable(model, ranges, samples)
     curves, special = list[Curve](), list[TracedPoint]()
     with np.errstate(all="ignore"):
-        starts, unexplained = find_starts(space, seeds, samples)
+        starts, unexplained, doubts = find_starts(space, seeds, samples)
         while starts:
             family = min(starts, key=Family.order)
             for problem, path in trace_family(space, family, starts.pop(family)):
@@ -235,6 +259,8 @@ def bifurcation_curves(model: Model, ranges: Mapping[str, tuple[float, float]], 
                 unexplained = [
                     p for p in unexplained if p.kind != family.kind or not passes_through(path, p.v[None])[0]
                 ]
+        special = sorted(distinct(special), key=lambda point: (point.kind, space.order(point.v)))
+        doubts += unconfirmed_points(space, special)
 
     if not curves and not isolated:
         raise ModelError(f"There is nothing to follow for {show(ranges)}: no isolated, feasible equilibrium was found.")
@@ -244,6 +270,6 @@ def bifurcation_curves(model: Model, ranges: Mapping[str, tuple[float, float]], 
         notes.append(f"The {kind} point at {where} is degenerate, and no curve could be followed from it.")
     if any(all(at.values()) for at, _ in lines) and len(lines) >= samples:
         notes.append("The model has continua of equilibria. The curves are those of its isolated equilibria.")
-    special = sorted(distinct(special), key=lambda point: (point.kind, space.order(point.v)))
+    notes += doubts
     points = [space.point(p.kind, p.v, omega=p.omega, l1=0.0 if p.omega else None) for p in special]
-    return Curves(model, ranges, tuple(curves), tuple(points), tuple(notes))
+    return Curves(model, ranges, tuple(curves), tuple(points), tuple(notes), not notes, describe_totals(space.model))

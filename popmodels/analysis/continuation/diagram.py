@@ -1,34 +1,29 @@
 """The whole bifurcation diagram in one parameter."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from popmodels.analysis.continuation.branches import (
-    ON_PATH,
-    TracedBranch,
-    TracedPoint,
-    distinct,
-    passes_through,
-    trace_branches,
-)
+from popmodels.analysis.continuation.branches import TracedBranch, TracedPoint, distinct, trace_branches
+from popmodels.analysis.continuation.checks import lost_equilibria, unconfirmed_points, unexplained_changes
+from popmodels.analysis.continuation.eigenvalues import within_face
 from popmodels.analysis.continuation.normal_forms import DEGENERATE, first_lyapunov
-from popmodels.analysis.continuation.sampling import sample
-from popmodels.analysis.continuation.tables import frame, point_lines, points_table, shown_ends
+from popmodels.analysis.continuation.sampling import followable
+from popmodels.analysis.continuation.tables import frame, point_lines, points_table, shown_ends, totals_lines
 from popmodels.analysis.tracing.paths import UNFINISHED, Space, checked_range, with_points
 from popmodels.analysis.tracing.point import Point
 from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model
+from popmodels.model.totals import describe_totals
 
-ON_AXIS = 1e-9  # of a Hopf point's frequency: a further real part this small is zero within the point's own error
+ON_AXIS = 10  # margins of an eigenvalue: a further real part this small is zero within the Hopf point's own error
 TURNS_WITHIN = 1e-2  # a branch that turns this near a branch point, in the tracer's coordinates, is a pitchfork's
 ORDER_DIGITS = 10  # of the parameter, by which points are sorted, so that rounding error breaks no tie
-MOST_LOST = 3  # equilibria on no branch that are named; more would say nothing new
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,6 +81,8 @@ class Diagram(Result):
         What could not be finished or decided.
     complete
         False if anything is unfinished or a check of the result failed. The notes say what.
+    totals
+        The sums that are held at their values in the model's start, as in ``S + I + R = 1``.
     """
 
     model: Model
@@ -97,6 +94,7 @@ class Diagram(Result):
     continua: tuple[tuple[float, Any], ...]
     notes: tuple[str, ...]
     complete: bool = True
+    totals: tuple[str, ...] = ()
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw ``variable=`` against the parameter: solid where stable, dashed where not. Returns the axes."""
@@ -118,14 +116,15 @@ class Diagram(Result):
     def __repr__(self) -> str:
         counts = f"{len(self.branches)} of equilibria, {len(self.cycles)} of cycles"
         head = f"Branches for {self.parameter} in {show(self.range)}: {counts}"
-        return "\n".join([head, *point_lines(self.points), *self.notes])
+        return "\n".join([head, *point_lines(self.points), *totals_lines(self.totals), *self.notes])
 
     def _tables(self) -> list[Table]:
         rows = [["equilibria", *branch._summary()] for branch in self.branches]
         for c in self.cycles:
             present = ", ".join(name for name, top in c.maximum.items() if np.any(top))
             rows.append(["cycles", present, show(c.parameter[0]), f"{c.parameter[-1]:.6g} ({c.end})"])
-        branches = Table(["branch", "present", f"from {self.parameter}", "to"], rows, " ".join(self.notes))
+        note = " ".join([*totals_lines(self.totals), *self.notes])
+        branches = Table(["branch", "present", f"from {self.parameter}", "to"], rows, note)
         return [points_table(self.points), branches]
 
 
@@ -147,7 +146,7 @@ def point_of(space: Space, point: TracedPoint, branches: Sequence[TracedBranch])
     """A bifurcation as it is reported, with ``l1`` at a Hopf point and a note at a pitchfork of the ``branches``."""
     l1, note = None, ""
     pitchfork = point.branch_point and any(_turns_at(branch, point.v) for branch in branches)
-    if point.omega and point.smooth:
+    if point.omega and point.smooth and not point.block:
         l1, note = _criticality(space, point, point.omega)
     elif pitchfork:
         note = "A pitchfork: both halves of one branch lie on the same side."
@@ -157,8 +156,7 @@ def point_of(space: Space, point: TracedPoint, branches: Sequence[TracedBranch])
 def _criticality(space: Space, hopf: TracedPoint, omega: float) -> tuple[float | None, str]:
     """The first Lyapunov coefficient, and a note if it is zero or not defined."""
     l1, size = (x.item() for x in first_lyapunov(space, hopf.v[None], hopf.face, np.array([omega])))
-    eigenvalues = np.linalg.eigvals(space.linearise(hopf.v[None], hopf.face)[0][0])
-    if not np.isfinite(size) or (np.abs(eigenvalues.real) < ON_AXIS * omega).sum() > 2:
+    if not np.isfinite(size) or (within_face(space, hopf.v[None], hopf.face).clearness < ON_AXIS).sum() > 2:
         return None, "Further eigenvalues lie on the imaginary axis, so l1 is not defined."
     if abs(l1) <= DEGENERATE * size:
         return 0.0, "Degenerate: l1 is zero, as at a centre, and does not tell whether cycles are born."
@@ -166,32 +164,31 @@ def _criticality(space: Space, hopf: TracedPoint, omega: float) -> tuple[float |
 
 
 def _turns_at(branch: TracedBranch, v: np.ndarray) -> bool:
-    """Whether the parameter both rises and falls along a branch near ``v``."""
+    """Whether the parameter both rises and falls along a branch near ``v``, other than at a fold."""
+    if any(point.kind == "fold" and np.abs(point.v - v).max() < TURNS_WITHIN for point in branch.points):
+        return False
     slopes = branch.path.t[np.abs(branch.path.v - v).max(axis=1) < TURNS_WITHIN, -1]
     return not branch.spectrum.vertical and bool((slopes > 0).any() and (slopes < 0).any())
 
 
-def _branch_notes(name: str, traced: TracedBranch, branch: Branch) -> Iterator[str]:
-    """What one branch leaves open."""
+def _unfinished(name: str, branch: Branch) -> Iterator[str]:
+    for end in (end for end in (0, -1) if branch.ends[end] in UNFINISHED):
+        where = f"{name} = {branch.parameter[end]:.5g} ({branch.ends[end]})"
+        yield f"The branch with {branch._summary()[0]} present is unfinished at {where}."
+
+
+def _degeneracy(name: str, traced: TracedBranch, branch: Branch) -> Iterator[str]:
     which = f"The branch with {branch._summary()[0]} present"
-    for end in (0, -1):
-        if branch.ends[end] in UNFINISHED:
-            yield f"{which} is unfinished at {name} = {branch.parameter[end]:.5g} ({branch.ends[end]})."
     if traced.spectrum.vertical:
         yield f"{which} is a line of equilibria at {name} = {branch.parameter[0]:.6g}."
-    elif traced.spectrum.idle:
+    elif traced.spectrum.idle[0]:
         yield f"{which} is non-hyperbolic throughout, so that its eigenvalues do not decide its stability."
 
 
-def _lost_notes(space: Space, branches: Sequence[TracedBranch], seeds: np.ndarray) -> Iterator[str]:
-    """A note on the first few of the isolated equilibria ``seeds`` that lie on none of the branches."""
-    seeds = seeds[[not space.on_zero_edge(seed[None]) for seed in seeds]]
-    for branch in branches:
-        on_face = np.flatnonzero((np.abs(seeds[:, :-1][:, ~branch.problem.face]) < ON_PATH).all(axis=1))
-        seeds = np.delete(seeds, on_face[passes_through(branch.path, seeds[on_face])], axis=0)
-    for u in space.decode(seeds[:MOST_LOST]).tolist():
-        state = show(dict(zip([*space.model.variables, *space.ranges], u, strict=True)), 4)
-        yield f"The equilibrium at {state} is degenerate and could not be followed."
+def _continua_notes(name: str, continua: Sequence[tuple[float, Any]]) -> Iterator[str]:
+    for present in dict.fromkeys(line.present for _, line in continua):
+        values = ", ".join(dict.fromkeys(show(value, 4) for value, line in continua if line.present == present))
+        yield f"Equilibria with {', '.join(present)} present form a continuum, seen at {name} = {values}."
 
 
 def bifurcations(
@@ -202,7 +199,7 @@ def bifurcations(
     Parameters
     ----------
     model
-        Its own value of ``parameter`` plays no part.
+        Its own value of ``parameter`` plays no part. A conserved total keeps the value that it has in its start.
     parameter, span
         The name of the parameter, and its range ``(lo, hi)``.
     cycles
@@ -217,37 +214,54 @@ def bifurcations(
     (<transcritical at k = 1>, <hopf at k = 3>)
     """
     span = checked_range(model, parameter, span)
-    space, seeds, isolated, lines = sample(model, {parameter: span}, samples)
     with np.errstate(all="ignore"):
-        traced = trace_branches(space, 0, space.lower, seeds)
-    if not traced:
-        why = (
-            "its equilibria are not isolated. If a total is conserved, use it to eliminate one variable"
-            if lines
-            else "no feasible equilibrium was found. Try another range, or list variables as signed"
-        )
-        raise ModelError(f"There is nothing to follow for {parameter} in {show(span)}: {why}.")
-    branches = [branch_of(each) for each in traced]
-    found = distinct([point for each in traced for point in each.points])
-    points = [point_of(space, point, traced) for point in sorted(found, key=lambda point: space.order(point.v))]
-    notes = [note for pair in zip(traced, branches, strict=True) for note in _branch_notes(parameter, *pair)]
-    notes += (lost := list(_lost_notes(space, traced, seeds[:isolated])))
-    complete = not lost and not any(end in UNFINISHED for branch in branches for end in branch.ends)
-    continua = tuple((parameters[parameter], line) for parameters, line in lines)
-    for present in dict.fromkeys(line.present for _, line in continua):
-        values = ", ".join(dict.fromkeys(show(value, 4) for value, line in continua if line.present == present))
-        notes.append(f"Equilibria with {', '.join(present)} present form a continuum, seen at {parameter} = {values}.")
+        diagram, held, hopf = _equilibria_diagram(model, parameter, span, samples)
+        return _with_cycles(diagram, held, hopf) if cycles else diagram
 
-    orbits: Sequence[Any] = ()
-    for point in (point for point in points if cycles and point.kind == "hopf" and point.l1 is None):
-        notes.append(f"No cycles were followed from the degenerate Hopf point at {show(point.parameters)}.")
-    if cycles and (hopf := [point for point in points if point.l1 is not None]):
+
+def _equilibria_diagram(
+    model: Model, parameter: str, span: tuple[float, float], samples: int
+) -> tuple[Diagram, Model, list[Point]]:
+    """The diagram without cycles, the model held on its start's set, and the Hopf points that may have cycles."""
+    space, seeds, isolated, lines, _ = followable(model, {parameter: span}, samples)
+    traced, totals = trace_branches(space, 0, space.lower, seeds), describe_totals(space.model)
+    if not traced:
+        why = "no feasible equilibrium was found. Try another range, or list variables as signed"
+        if lines:
+            why = "its equilibria are not isolated" + (f", even with {' and '.join(totals)}" if totals else "")
+            why += ". Where a run ends then depends on its start, which `outcomes` shows"
+        raise ModelError(f"There is nothing to follow for {parameter} in {show(span)}: {why}.")
+    branches = tuple(branch_of(each) for each in traced)
+    found = sorted(distinct([point for each in traced for point in each.points]), key=lambda p: space.order(p.v))
+    points = tuple(point_of(space, point, traced) for point in found)
+    continua = tuple((parameters[parameter], line) for parameters, line in lines)
+
+    doubts = [note for branch in branches for note in _unfinished(parameter, branch)]
+    doubts += [note for each in traced for note in unexplained_changes(each, found)]
+    doubts += [*unconfirmed_points(space, found), *lost_equilibria(space, traced, seeds[:isolated])]
+    remarks = [note for pair in zip(traced, branches, strict=True) for note in _degeneracy(parameter, *pair)]
+    remarks += _continua_notes(parameter, continua)
+    if len({value for value, _ in continua if value}) > 1:
+        remarks.append("Continua are not followed. Where a run ends on one depends on its start.")
+        complete = False
+    else:
+        complete = not doubts
+    diagram = Diagram(model, parameter, span, branches, (), points, continua, (*doubts, *remarks), complete, totals)
+    hopf = [point for point, each in zip(points, found, strict=True) if each.kind == "hopf" and not each.block]
+    return diagram, space.model, hopf
+
+
+def _with_cycles(diagram: Diagram, held: Model, hopf: Sequence[Point]) -> Diagram:
+    """The diagram with the cycles from its ``hopf`` points, and their bifurcations."""
+    name, regular = diagram.parameter, [point for point in hopf if point.l1 is not None]
+    left_out = [show(point.parameters) for point in hopf if point.l1 is None]
+    notes = [f"No cycles were followed from the degenerate Hopf point at {where}." for where in left_out]
+    if regular:
         from popmodels.analysis.cycles.follow import follow_cycles  # only now: it is slow to load
 
-        orbits, more = follow_cycles(model, parameter, span, hopf)
+        orbits, more = follow_cycles(held, name, diagram.range, regular)
         for orbit in (orbit for orbit in orbits if not orbit.finished):
-            notes.append(f"The cycles from {parameter} = {orbit.parameter[0]:.6g} stop: {orbit.end.rstrip('.')}.")
-        points = sorted([*points, *more], key=lambda point: float(f"{point.parameters[parameter]:.{ORDER_DIGITS}g}"))
-    complete &= all(orbit.finished for orbit in orbits)
-    found_all = tuple(branches), tuple(orbits), tuple(points), continua
-    return Diagram(model, parameter, span, *found_all, tuple(notes), complete)
+            notes.append(f"The cycles from {name} = {orbit.parameter[0]:.6g} stop: {orbit.end.rstrip('.')}.")
+        points = sorted([*diagram.points, *more], key=lambda point: float(f"{point.parameters[name]:.{ORDER_DIGITS}g}"))
+        diagram = replace(diagram, cycles=tuple(orbits), points=tuple(points))
+    return replace(diagram, notes=(*diagram.notes, *notes), complete=diagram.complete and not notes)

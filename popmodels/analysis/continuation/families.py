@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from popmodels.analysis.continuation.branches import TracedBranch, TracedPoint, trace_branches
+from popmodels.analysis.continuation.checks import unexplained_changes
+from popmodels.analysis.continuation.eigenvalues import depend_on_approach
 from popmodels.analysis.continuation.sampling import SCATTERED, faces, spaced
 from popmodels.analysis.continuation.spectrum import STANDSTILL
-from popmodels.analysis.linear import NONZERO
 from popmodels.analysis.tracing import tracer
 from popmodels.analysis.tracing.paths import Path, Problem, Space
 
@@ -17,7 +18,6 @@ ALONG_BRANCH = 5  # ordinary points of each branch that serve as starts; neighbo
 ALWAYS_ZERO = 1e-12  # a coordinate that stays below this is zero but for rounding
 
 # Whether a path is a true curve. Slopes are in the tracer's coordinates, and relative to their row.
-ASIDE = 0.02  # where branches cross a whole row may vanish, so rows are also measured this far off, within a step
 LEFT_OVER = 1e-9  # the most that a rate can be, at a point that is right to the tracer's tolerance
 RANK_LOST = 1e-6  # a singular value that is zero but for the error of the differences in the fold's condition
 
@@ -36,25 +36,28 @@ class Family(NamedTuple):
 
 def find_starts(
     space: Space, seeds: np.ndarray, samples: int
-) -> tuple[dict[Family, list[np.ndarray]], list[TracedPoint]]:
-    """Starts for each family, and the bifurcations on the cuts, all of which ought to lie on some curve.
+) -> tuple[dict[Family, list[np.ndarray]], list[TracedPoint], list[str]]:
+    """Starts for each family; the cuts' bifurcations, which ought to lie on curves; and their first failed check.
 
     Ordinary points of the cuts and scattered ones serve too: from those, Newton's method reaches curves in between.
     """
     starts: dict[Family, list[np.ndarray]] = {}
     ordinary: dict[tuple[bool, ...], list[np.ndarray]] = {}
-    points = []
-    for branch in _cuts(space, seeds, samples):
+    points, branches = [], list(_cuts(space, seeds, samples))
+    for branch in branches:
         rows = np.linspace(0, len(branch.path.v) - 1, ALONG_BRANCH + 2, dtype=int)[1:-1]
         ordinary.setdefault(tuple(branch.problem.face.tolist()), []).extend(branch.path.v[rows])
         for point in () if branch.spectrum.vertical else branch.points:
+            if point.block and point.kind == "hopf":  # its cycles have negative densities
+                continue
             starts.setdefault(_family_through(point, branch), []).append(point.v)
             points.append(point)
     for face in dict.fromkeys([*ordinary, *faces(space, seeds)]):
         rough = [*ordinary.get(face, []), *space.scatter(SCATTERED // 2)]
-        for family in _families_on(face):
+        for family in _families_on(space, face):
             starts.setdefault(family, []).extend(rough)
-    return starts, points
+    listed = [point for branch in branches for point in branch.points]
+    return starts, points, [note for branch in branches for note in unexplained_changes(branch, listed)][:1]
 
 
 def _cuts(space: Space, seeds: np.ndarray, samples: int) -> Iterator[TracedBranch]:
@@ -67,23 +70,23 @@ def _cuts(space: Space, seeds: np.ndarray, samples: int) -> Iterator[TracedBranc
 
 def _family_through(point: TracedPoint, branch: TracedBranch) -> Family:
     face = block = branch.problem.face
-    if point.invader >= 0:
-        block = np.arange(len(face)) == point.invader
+    if point.block:
+        block = np.isin(range(len(face)), point.block)
     elif point.branch_point:
         zero = face & (np.abs(branch.path.v[:, : len(face)]) < ALWAYS_ZERO).all(axis=0)
-        if zero.any():  # several variables leave zero together, as in an epidemic
+        if zero.any():  # they leave zero together, though they are not a population of the whole model
             face, block = face & ~zero, zero
     return Family(point.kind, tuple(face.tolist()), tuple(np.flatnonzero(block).tolist()))
 
 
-def _families_on(face: tuple[bool, ...]) -> Iterator[Family]:
-    """Those that any face may have: its folds, its Hopf points, and each absent species' invasion."""
+def _families_on(space: Space, face: tuple[bool, ...]) -> Iterator[Family]:
+    """Those that any face may have: its folds, its Hopf points, and each absent population's invasion."""
     inside = tuple(i for i, present in enumerate(face) if present)
     if inside:
         yield Family("fold", face, inside)
     if len(inside) > 1:
         yield Family("hopf", face, inside)
-    yield from (Family("transcritical", face, (i,)) for i, present in enumerate(face) if not present)
+    yield from (Family("transcritical", face, members) for members in space.absent(np.array(face)))
 
 
 def trace_family(space: Space, family: Family, starts: list[np.ndarray]) -> Iterator[tuple[Problem, Path]]:
@@ -111,8 +114,8 @@ def _equations(space: Space, family: Family, starts: list[np.ndarray]) -> Proble
         return Problem(space, face, [0, 1], space.lower, tracer.SINGULAR, [block])
     # Where two branches of one face cross, the Jacobian stays singular when a parameter's column replaces a
     # variable's. That equation takes the place of one of the rates. The null vectors show which column and which rate.
-    stretch = space.stretch(starts[0])[block]
-    left, _, right = np.linalg.svd(space.linearise(starts[0][None], face)[0][0] * stretch / stretch[:, None])
+    slopes = space.relative_rates(starts[0][None], np.array([*block, space.n, space.n + 1]))[1]
+    left, _, right = np.linalg.svd(slopes[0, block][:, : len(block)])
     redundant, bordered = block[np.abs(left[:, -1]).argmax()], block.copy()
     second_is_constant = np.ptp(starts, axis=0)[-1] < STANDSTILL  # the curve is then crossed by varying that one
     bordered[np.abs(right[-1]).argmax()] = space.n + int(second_is_constant)
@@ -124,18 +127,16 @@ def _is_true(problem: Problem, family: Family, path: Path) -> bool:
     space, face = problem.space, problem.face
     if np.ptp(path.v[:, -2:], axis=0).max() < STANDSTILL:
         return False  # a line of equilibria at one point of the plane
-    if _invasion(space, family) and space.invasion(path.v, face)[1][(~face[: family.block[0]]).sum()]:
-        return False  # the growth rate depends on which of the absent species is rarer
+    if family.block in (absent := space.absent(face)):
+        rough = depend_on_approach(space, path.v[len(path.v) // 2], face, absent)
+        if rough[absent.index(family.block)]:
+            return False  # the growth rate depends on which of the absent populations is rarer
 
-    stretch = space.stretch(path.v)[:, None]
-    here = space.evaluate(space.kernel, path.v)
-    aside = space.evaluate(space.kernel, path.v + ASIDE * np.sin(np.arange(space.n + 2) + 1))
-    rates, slopes = here[:, :, 0], here[:, :, 1:] * stretch
-    size = np.fmax(np.abs(slopes).sum(axis=2), np.abs(aside[:, :, 1:] * stretch).sum(axis=2)) + NONZERO
-    if (np.median(np.abs(rates) - LEFT_OVER * size, axis=0) > 0)[face | ~space.system.invariant].any():
+    rates, slopes = space.relative_rates(path.v, np.arange(space.n + 2))
+    if (np.median(np.abs(rates), axis=0) > LEFT_OVER)[face | ~space.system.invariant].any():
         return False  # a rate that was left out of the equations is not zero
     if family.kind == "fold":
-        weakest = np.linalg.svd((slopes / size[:, :, None])[:, face][:, :, problem.free])[1][:, -1]
+        weakest = np.linalg.svd(slopes[:, face][:, :, problem.free])[1][:, -1]
         if np.median(weakest) < RANK_LOST:
             return False  # branches cross here rather than turn
     return True

@@ -43,7 +43,7 @@ def first_lyapunov(space: Space, v: np.ndarray, face: np.ndarray, omega: np.ndar
     centre manifold, and the absent species play no part.
     """
     kernel, tables = _higher_derivatives(space.system)
-    values, jacobian = space.evaluate(kernel, v), space.linearise(v, face)[0]
+    values, jacobian = space.evaluate(kernel, v), space.linearise(v, face)
     size, each, place = face.sum(), np.arange(len(v)), np.cumsum(face) - 1
 
     def form(values: np.ndarray, *vectors: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Where to start looking for branches: equilibria on a grid of parameter values, and the faces to search."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +10,22 @@ from popmodels.analysis.equilibria.find import equilibria
 from popmodels.analysis.tracing.paths import Space
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model
+from popmodels.model.totals import Totals, restricted
 
 SCATTERED = 32  # starts on each face, for branches between the samples: a balance of misses against time
 LARGEST_GRID = 10_000  # of a parameter: each is a whole search for equilibria, so more is surely a slip
 OFFSET = 0.0618034  # of the spacing: a tenth of the golden ratio, which puts no sample on a simple fraction
-ALL_FACES = 8  # species, up to which all faces are searched; their number doubles with each
+ALL_FACES = 8  # populations, up to which all faces are searched; their number doubles with each
 
 
 class Seeds(NamedTuple):
-    """The equilibria on a grid, in a ``space`` whose units fit them."""
+    """The equilibria on a grid, in a ``space`` whose units fit them, and whose model is held on its start's set."""
 
     space: Space
     v: np.ndarray  # the isolated ones first, and then some points of each continuum
     isolated: int  # how many are
     continua: list[tuple[dict[str, float], Any]]  # each with the parameters at which it was found
+    unheld: bool  # a total is conserved, and the model has no start to give its value
 
 
 def spaced(span: tuple[float, float], count: int) -> list[float]:
@@ -34,9 +36,21 @@ def spaced(span: tuple[float, float], count: int) -> list[float]:
     return [lo, *(lo * (hi / lo) ** shares if lo * hi > 0 else lo + (hi - lo) * shares).tolist(), hi]
 
 
+def with_start(model: Model, varying: Collection[str]) -> tuple[Model, bool]:
+    """The model, with equal frequencies if it has no start; and whether a conserved total is left without a value."""
+    if len(model.initial) == len(model.variables):
+        return model, False
+    totals = Totals(model, np.ones(len(model.variables)), varying)
+    if totals.first_frequencies or not totals.weights:
+        return model, bool(totals.weights)
+    start = 1 / np.maximum(totals.values.sum(axis=1) @ totals.values, 1)
+    return Model(model.equations, model.parameters, initial=start, domain=model.domain, signed=model.signed), False
+
+
 def sample(model: Model, ranges: Mapping[str, tuple[float, float]], count: int) -> Seeds:
     """Solve on a grid over the ranges, with ``count`` values of each parameter."""
     rows, along, continua, errors = [], [], [], []
+    model, unheld = with_start(model, ranges)
     for values in itertools.product(*(spaced(span, count) for span in ranges.values())):
         parameters = dict(zip(ranges, values, strict=True))
         try:
@@ -50,13 +64,25 @@ def sample(model: Model, ranges: Mapping[str, tuple[float, float]], count: int) 
     if len(errors) == count ** len(ranges):
         raise errors[0]
     u = np.array(rows + along).reshape(-1, len(model.variables) + len(ranges))
-    space = Space(model, ranges, u[: len(rows) or None, : len(model.variables)])
-    return Seeds(space, space.encode(u), len(rows), continua)
+    space = Space(restricted(model, varying=ranges), ranges, u[: len(rows) or None, : len(model.variables)])
+    return Seeds(space, space.encode(u), len(rows), continua, unheld)
+
+
+def followable(model: Model, ranges: Mapping[str, tuple[float, float]], count: int) -> Seeds:
+    """As `sample`, for following isolated equilibria."""
+    seeds = sample(model, ranges, count)
+    if seeds.unheld and seeds.continua:
+        raise ModelError(
+            "The model conserves a total, so its equilibria are not isolated. Give it a start with a value for every "
+            "variable, as in Model(..., initial={...}). Its equilibria are then followed at that start's total."
+        )
+    return seeds
 
 
 def faces(space: Space, seeds: np.ndarray) -> list[tuple[bool, ...]]:
-    """The faces to search: every one, or among many species those that the seeds lie on."""
-    invariant = space.system.invariant
-    if invariant.sum() > ALL_FACES:
+    """The faces to search: every one, or among many populations those that the seeds lie on."""
+    if len(space.populations) > ALL_FACES:
         return sorted({tuple(face) for face in space.face(seeds).tolist()})
-    return list(itertools.product(*([False, True] if each else [True] for each in invariant)))
+    choices = itertools.product([True, False], repeat=len(space.populations))
+    every = (space.face_without(itertools.compress(space.populations, absent)) for absent in choices)
+    return list(dict.fromkeys(tuple(face.tolist()) for face in every))

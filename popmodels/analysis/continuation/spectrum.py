@@ -2,20 +2,29 @@
 
 import numpy as np
 
-from popmodels.analysis.tracing.paths import Path, Problem, Space
-
-# Relative to the terms that make up the Jacobian.
-TEST_NOISE = 1e-13  # the rounding error of a test: some hundreds of roundings, from the corrector and the eigenvalues
-NEUTRAL = 1e-10  # a real part this small decides no stability; a wide margin over that noise
-NEIGHBOUR_SHARE = 1e-3  # of the terms at the next point, the least that counts, since all may vanish at one point
+from popmodels.analysis.continuation.eigenvalues import Eigenvalues, depend_on_approach, eigenvalues, invading_alone
+from popmodels.analysis.tracing.paths import Path, Problem
 
 # In the tracer's coordinates.
 TANGENT_NOISE = 1e-11  # the rounding error of a unit tangent's entry, where the equations are well conditioned
 STANDSTILL = 1e-8  # a parameter that moves less along a whole path is constant: ten times the tracer's tolerance
 
 
+def _joined(populations: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The populations, with those that share a variable made one."""
+    groups: list[set[int]] = []
+    for members in map(set, populations):
+        touched = [group for group in groups if group & members]
+        groups = [*(group for group in groups if group not in touched), members.union(*touched)]
+    return [tuple(sorted(group)) for group in groups]
+
+
+def _side_by_side(parts: list[Eigenvalues]) -> Eigenvalues:
+    return Eigenvalues(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+
+
 class Spectrum:
-    """The real parts of the eigenvalues along a path, in order of size, as tests for bifurcations.
+    """The real parts of the eigenvalues along a path, in order of size within each block, as tests for bifurcations.
 
     Unlike determinants these see eigenvalues that cross together, and never take a neutral saddle for a Hopf point.
     Those that are zero all along the path, as beside a line of equilibria, are set aside.
@@ -24,70 +33,58 @@ class Spectrum:
     ----------
     axis
         The parameter's coordinate.
-    idle, within
-        How many eigenvalues within the face are set aside, and how many are not.
+    blocks
+        The variables of the face, and then those of each absent population. The Jacobian is triangular in these.
     rough
-        For each absent species, whether its growth rate depends on how the face is approached.
-    neutral
-        For each test of an eigenvalue, whether it says nothing on this path.
+        For each block, whether its eigenvalues depend on how the face is approached.
+    idle
+        For each block, how many of its eigenvalues are set aside.
+    block_of
+        For each test of an eigenvalue, its block.
     vertical
         Whether the path is a line of equilibria at one value of the parameter.
     """
 
     def __init__(self, problem: Problem, path: Path) -> None:
-        self.problem, self.axis, inside = problem, problem.free[-1], int(problem.face.sum())
-        self.path, self.on_path = path, self._solve(path.v)
-        zero = np.abs(self.on_path[0].real) <= NEUTRAL * self.on_path[1]
-        self.idle = int(zero[:, :inside].sum(axis=1).min())
-        self.within = inside - self.idle
-        self.rough = problem.space.invasion(path.v[len(path.v) // 2, None], problem.face)[1]
-        self.neutral = np.append(np.zeros(self.within, dtype=bool), zero[:, inside:].all(axis=0) | self.rough)
+        self.space, self.face, self.axis, self.path = problem.space, problem.face, problem.free[-1], path
+        absent = _joined(self.space.absent(self.face))
+        self.blocks = [tuple(np.flatnonzero(self.face).tolist()), *absent]
+        self.rough = [False, *depend_on_approach(self.space, path.v[len(path.v) // 2], self.face, absent)]
+        self.on_path = eigenvalues(self.space, path.v, self.face, self.blocks)
+        self.idle = [
+            len(block) if rough else int((found.clearness <= 1).sum(axis=1).min())
+            for block, rough, found in zip(self.blocks, self.rough, self.on_path, strict=True)
+        ]
+        self.block_of = np.repeat(range(len(self.blocks)), np.subtract(list(map(len, self.blocks)), self.idle))
         slope, reach = np.median(np.abs(path.t[:, self.axis])), np.ptp(path.v[:, self.axis])
         self.vertical = bool(slope < TANGENT_NOISE and reach < STANDSTILL)
 
-    def _solve(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        face = self.problem.face
-        jacobian, growth, size = self.problem.space.linearise(v, face)
-        values = np.concatenate([np.sort(np.linalg.eigvals(jacobian)), growth], axis=1)  # real or complex
-        size[:, face] = size[:, face].max(axis=1, initial=0, keepdims=True)
-        return values, size[:, np.argsort(~face, kind="stable")]
+    def _by_block(self, v: np.ndarray) -> list[Eigenvalues]:
+        return list(self.on_path) if v is self.path.v else eigenvalues(self.space, v, self.face, self.blocks)
 
-    def eigenvalues(self, v: np.ndarray, idle: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Those within the face by real part, less ``idle``, then absent species' growth rates; and their scales."""
-        values, size = self.on_path if v is self.path.v else self._solve(v)
-        if idle:
-            moving = np.sort(np.abs(values[:, : self.within + idle].real).argsort(axis=1)[:, idle:])
-            values = np.hstack([np.take_along_axis(values, moving, axis=1), values[:, self.within + idle :]])
-        return values, size[:, idle:]
+    def moving(self, v: np.ndarray) -> Eigenvalues:
+        """The eigenvalues that are not set aside."""
+        parts = zip(self._by_block(v), self.idle, strict=True)
+        return _side_by_side([e.chosen(np.sort(e.clearness.argsort()[:, idle:])) if idle else e for e, idle in parts])
 
     def __call__(self, v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The real parts that move, and last the parameter's rate of change, which is zero at a fold."""
-        values, size = self.eigenvalues(v, self.idle)
-        noise = np.where(self.neutral, np.inf, TEST_NOISE * size)
+        values, noise, _ = self.moving(v)
         turn_noise = np.full((len(v), 1), np.inf if self.vertical else TANGENT_NOISE)
         return np.hstack([values.real, t[:, [self.axis]]]), np.hstack([noise, turn_noise])
 
     def stability(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each point of a path, the class of the equilibrium and its number of unstable directions."""
-        real, size = (each.real.copy() for each in self.eigenvalues(v))
-        if self.rough.any():
-            real[:, -len(self.rough) :] = self.problem.space.invasion(v, self.problem.face)[0]
-            size[:, -len(self.rough) :] = 0.0
-        before, after = np.vstack([size[:1], size[:-1]]), np.vstack([size[1:], size[-1:]])
-        size = np.fmax(size, NEIGHBOUR_SHARE * np.fmax(before, after))
-        up, down = (real > NEUTRAL * size).sum(axis=1), (real < -NEUTRAL * size).sum(axis=1)
-        undecided = (up + down < real.shape[1]) | self.rough.any()
+        parts = self._by_block(v)
+        for k in np.flatnonzero(self.rough):
+            parts[k] = eigenvalues(self.space, invading_alone(v, self.blocks[k]), self.face, [self.blocks[k]])[0]
+        found = _side_by_side(parts)
+        signs = np.sign(found.values.real) * (found.clearness > 1)
+        for end in (0, -1):
+            if self.path.ends[end] == "left-feasible" and (self.space.face(v[end]) < self.face).any():
+                signs[end, found.clearness[end].argmin()] = 0  # a population vanishes here, so one is zero
+        up, down = (signs > 0).sum(axis=1), (signs < 0).sum(axis=1)
+        undecided = (up + down < self.space.n) | any(self.rough)
+        down -= len(self.space.totals)  # each total that is held adds a negative eigenvalue
         classes = np.where(up == 0, "stable", np.where(down == 0, "unstable", "saddle"))
         return np.where(undecided, "non-hyperbolic", classes), up
-
-
-def critical_pair(space: Space, v: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The product of the two eigenvalues whose sum is nearest zero, and its rounding error.
-
-    It is ``omega ** 2`` at a Hopf point, zero at a Bogdanov-Takens point and negative at a neutral saddle.
-    """
-    jacobian, _, size = space.linearise(v, face)
-    eigenvalues = np.linalg.eigvals(jacobian)
-    first, second = (eigenvalues[:, each] for each in np.triu_indices(face.sum(), 1))
-    product = (first * second)[np.arange(len(v)), np.abs(first + second).argmin(axis=1)]
-    return product.real, TEST_NOISE * size[:, face].max(axis=1) * np.abs(eigenvalues).max(axis=1)

@@ -38,6 +38,11 @@ def point_lines(points: Sequence[Point]) -> list[str]:
     return [f"  {p.kind} at {show(p.parameters)}" + (f": {_details(p)}" if _details(p) else "") for p in points]
 
 
+def totals_lines(totals: Sequence[str]) -> list[str]:
+    """A line on the totals that are held, if there are any."""
+    return [f"On the set where {' and '.join(totals)}."] if totals else []
+
+
 def points_table(points: Sequence[Point]) -> Table:
     """The points as a table."""
     rows = [[p.kind, p.parameters, show(p.state, 5), _details(p)] for p in points]

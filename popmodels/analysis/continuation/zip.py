@@ -11,10 +11,9 @@ import numpy as np
 
 from popmodels.analysis.continuation.branches import TracedBranch, TracedPoint
 from popmodels.analysis.continuation.diagram import branch_of, point_of
-from popmodels.analysis.continuation.sampling import SCATTERED, sample
-from popmodels.analysis.continuation.spectrum import critical_pair
-from popmodels.analysis.continuation.tables import frame, point_lines, points_table
-from popmodels.analysis.linear import NONZERO
+from popmodels.analysis.continuation.eigenvalues import critical_pair, within_face
+from popmodels.analysis.continuation.sampling import SCATTERED, sample, with_start
+from popmodels.analysis.continuation.tables import frame, point_lines, points_table, totals_lines
 from popmodels.analysis.tracing import tracer
 from popmodels.analysis.tracing.paths import UNFINISHED, Problem, Space, checked_range
 from popmodels.analysis.tracing.point import Point
@@ -22,9 +21,10 @@ from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError, finite
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model
+from popmodels.model.totals import describe_totals, restricted
 
 DEPENDENT = 1e-8  # a singular value of the scaled slopes that is zero: half way, in decades, from 1 to rounding
-NOT_GROWING = 1e-6  # of the Jacobian's terms: three real parts are zero at once here, which magnifies their errors
+NOT_GROWING = 1e4  # margins of an eigenvalue: three real parts are zero at once here, which magnifies their errors
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,6 +69,8 @@ class Zip(Result):
     enters, leaves
         The bifurcations at the ends of the line, where that point comes onto it and goes off it as the parameter
         grows. None if that does not happen within the range.
+    totals
+        As in a `Diagram`.
     """
 
     model: Model
@@ -79,6 +81,7 @@ class Zip(Result):
     enters: Point | None
     leaves: Point | None
     notes: tuple[str, ...]
+    totals: tuple[str, ...] = ()
     _surface: "_Surface" = field(kw_only=True)
 
     @property
@@ -106,10 +109,13 @@ class Zip(Result):
         return f"Stability changes along the line for {self.parameter} {reach}." if reach else "No zip in this range."
 
     def __repr__(self) -> str:
-        return "\n".join([self._verdict(), *point_lines(self.points), *self.notes])
+        return "\n".join([self._verdict(), *point_lines(self.points), *totals_lines(self.totals), *self.notes])
 
     def _tables(self) -> list[Table]:
-        return [points_table(self.points), Table([], [], " ".join([self._verdict(), *self.notes]))]
+        return [
+            points_table(self.points),
+            Table([], [], " ".join([self._verdict(), *totals_lines(self.totals), *self.notes])),
+        ]
 
 
 @dataclass
@@ -122,12 +128,11 @@ class _Surface:
 
     def problem(self, value: float | None = None) -> tuple[Problem, np.ndarray]:
         """The equations of the line at ``value``, or else of the zip point; and starts for them."""
-        space = Space(self.model, self.ranges, self.known[:, :-1])
+        space = Space(restricted(self.model, varying=self.ranges), self.ranges, self.known[:, :-1])
         starts = space.encode(self.known)
         face = space.face(starts.max(axis=0))
-        slopes = (space.evaluate(space.kernel, starts[[1]])[0, :, 1:] * space.stretch(starts[1]))[face]
-        slopes = slopes[:, np.append(face, True)]
-        left, weights, _ = np.linalg.svd(slopes / (np.abs(slopes).sum(axis=1)[:, None] + NONZERO))
+        slopes = space.relative_rates(starts[[1]], np.flatnonzero(np.append(face, True)))[1][0, face]
+        left, weights, _ = np.linalg.svd(slopes)
         if weights[-1] > DEPENDENT:
             name, where = *self.ranges, self.known[1, -1]
             raise ModelError(
@@ -141,6 +146,7 @@ class _Surface:
             problem = Problem(space, face, [], space.encode(np.full(space.n + 1, value)), redundant=redundant)
         return problem, np.vstack([starts, space.scatter(SCATTERED)])
 
+    @np.errstate(all="ignore")
     def line(self, value: float) -> Line:
         problem, starts = self.problem(value)
         parameters, path = dict.fromkeys(self.ranges, value), next(problem.follow(starts), None)
@@ -155,6 +161,7 @@ class _Surface:
         return Line(parameters, branch.state, stable, point)
 
 
+@np.errstate(all="ignore")
 def zip_bifurcation(model: Model, parameter: str, span: tuple[float, float], *, samples: int = 7) -> Zip:
     """Follow the point that divides a line of equilibria into a stable and an unstable part.
 
@@ -181,7 +188,7 @@ def zip_bifurcation(model: Model, parameter: str, span: tuple[float, float], *, 
     notes = ["Only one of the model's lines of equilibria is followed."] * (len({c.present for _, c in lines}) > 1)
     lines = [(value, line) for value, line in lines if line.present == lines[-1][1].present]
     known = [[*x, value] for value, line in lines[::-1] for x in line.points[[0, len(line.points) // 2, -1]]]
-    surface = _Surface(model, {parameter: span}, np.array(known))
+    surface = _Surface(with_start(model, [parameter])[0], {parameter: span}, np.array(known))
     problem, starts = surface.problem()
     space, face = problem.space, problem.face
 
@@ -198,11 +205,11 @@ def zip_bifurcation(model: Model, parameter: str, span: tuple[float, float], *, 
         points[end] = point_of(space, traced, [])
     *columns, values = space.decode(v).T.copy()
     state = dict(zip(model.variables, columns, strict=True))
-    return Zip(model, parameter, span, values, state, points[0], points[1], tuple(notes), _surface=surface)
+    totals = describe_totals(space.model)
+    return Zip(model, parameter, span, values, state, points[0], points[1], tuple(notes), totals, _surface=surface)
 
 
 def _divides(problem: Problem, v: np.ndarray) -> bool:
     """Whether somewhere on a path no eigenvalue is positive. The Hopf condition holds at neutral saddles too."""
-    jacobian, _, size = problem.space.linearise(v, problem.face)
-    fastest = np.linalg.eigvals(jacobian).real.max(axis=1)
-    return bool((fastest < NOT_GROWING * size[:, problem.face].max(axis=1)).any())
+    found = within_face(problem.space, v, problem.face)
+    return bool((found.values.real <= NOT_GROWING * found.margin).all(axis=1).any())

@@ -6,18 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from popmodels.analysis.tracing import tracer
-from popmodels.analysis.tracing.space import NOISE, Space, checked_range
-from popmodels.analysis.tracing.zeros import Tests, Zero, sign_changes
+from popmodels.analysis.tracing.space import NEAR_ZERO, NOISE, Space, checked_range
 from popmodels.model.errors import ModelError
 from popmodels.model.system import TINY
 
-__all__ = ["UNFINISHED", "Path", "Problem", "Space", "Zero", "checked_range", "with_points"]
+__all__ = ["UNFINISHED", "Path", "Problem", "Space", "checked_range", "with_points"]
 
 UNFINISHED = ("stalled", "too-long")
 
 # Lengths are in the tracer's coordinates.
-DISTURBANCE = 1e-6  # well above the tracer's tolerance, and well below the distance between two curves
-RETURNED = 1e-8  # a hundredth of that, and still above the tolerance
+DISTURBANCE = 1e-5  # well above the tracer's tolerance, and below the distance between two curves
+RETURNED = tracer.BLURRED  # a tenth of that, and the tolerance at its worst
 SAME_CURVE = 1e-6  # a start this close to a path is on it; near a branch point neither is more accurate
 MOST_CURVES = 200  # on one face; only a periodic right-hand side has more, and then endlessly many
 
@@ -26,6 +25,9 @@ PAST_BOUND = 1e-6  # clear of rounding, unless the path runs along the bound
 PAST_STALL = 1e-4  # further, since a path stalls short of an edge at which the equations are singular
 AROUND_STALL = 1e-3  # further still, and in all directions, for a domain's edge, where rates often have a pole
 AT_RANGE_END = 1e-8  # a stall this close to an end of a range is at that end, wherever the tangent points
+
+# Where a population of several variables vanishes, two curves cross, and the last stretch is drawn straight.
+LANDING = 1e-6  # its length: any nearer, the tangent is in doubt; and its error is the square of this
 
 
 @dataclass
@@ -138,7 +140,8 @@ class Problem:
                 return
             if fresh := i == len(self.paths):
                 self.paths.append(self._both_ways(v[0], t[0], orientation[0]))
-                if not self.space.on_zero_edge(self.paths[i].v):
+                rows = self.paths[i].v
+                if not self.space.on_zero_edge(rows) and self.space.has_rates(rows[len(rows) // 2], self.face):
                     yield self.paths[i]
             left = ~self._lie_on(self.paths[i], v)
             left[0] &= not fresh
@@ -146,10 +149,6 @@ class Problem:
         raise ModelError(
             f"There are over {MOST_CURVES} branches with the same species present. Narrow the range or the domain."
         )
-
-    def zeros(self, path: Path, tests: Tests) -> list[Zero]:
-        """Where the tests change sign, in order along the path."""
-        return sign_changes(self, path, tests)
 
     def _reached(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `correct`, for those of some distant starts that lead to a curve within the face and the bounds."""
@@ -176,13 +175,31 @@ class Problem:
             v, t, stop = self.onward(start, way * tangent, way * orientation)
             if stop == tracer.CLOSED:
                 return Path(v, t, ("closed", "closed"))
-            halves.append(Path(v, way * t, (self._reason(v[-1], t[-1], stop),) * 2))
+            reason = self._reason(v[-1], t[-1], stop)
+            if reason == "left-feasible" or stop == tracer.BOUND:
+                v, t, reason = self._landed(v, t, reason)
+            halves.append(Path(v, way * t, (reason, reason)))
         ahead, behind = halves
         skip = int(len(ahead.v) + len(behind.v) > 2)  # the start is in both, and a path needs two points
         v, t = np.vstack([behind.v[::-1], ahead.v[skip:]]), np.vstack([behind.t[::-1], ahead.t[skip:]])
         ends = behind.ends[0], ahead.ends[0]
         first, last = (self.space.order(v[end]) for end in (0, -1))
         return Path(v, t, ends) if first <= last else Path(v[::-1], -t[::-1], ends[::-1])
+
+    def _landed(self, v: np.ndarray, t: np.ndarray, reason: str) -> tuple[np.ndarray, np.ndarray, str]:
+        """A path that runs into a face on which a population of several variables is absent, made to end on it."""
+        for members in (list(each) for each in self.space.populations if len(each) > 1 and self.face[list(each)].all()):
+            size = v[:, members].max(axis=1)
+            if not size[-1] < (PAST_STALL if reason == "left-feasible" else NEAR_ZERO) or size[0] <= LANDING:
+                continue
+            last = min(np.flatnonzero(size > LANDING)[-1] + 1, len(v) - 1)
+            largest = members[v[last, members].argmax()]
+            if size[last] < -AROUND_STALL * t[last, largest]:
+                end = np.maximum(v[last] - size[last] / t[last, largest] * t[last], self.space.lower)
+                end[members] = self.fixed[members]
+                end[np.abs(end) < NEAR_ZERO * (v[last] > end)] = 0.0  # as do the variables that depend on it
+                return np.vstack([v[:last], end]), t[: last + 1], "left-feasible"
+        return v, t, reason
 
     def _reason(self, v: np.ndarray, t: np.ndarray, stop: int) -> str:
         """Why a path ends at ``v``."""

@@ -1,22 +1,25 @@
 """The space of states and varying parameters in which curves are followed: its coordinates, bounds and faces."""
 
 import functools
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from popmodels.analysis.linear import NONZERO
 from popmodels.analysis.tracing.point import Point
+from popmodels.analysis.tracing.tracer import STAND_IN
 from popmodels.compile.kernels import Kernel
 from popmodels.compile.system import CompiledSystem, compiled_system
 from popmodels.model.coordinates import ASINH, Coordinates, typical_sizes
 from popmodels.model.errors import ModelError, interval
 from popmodels.model.model import Model, parameter_index, parameter_vector, require_model
 from popmodels.model.system import TINY, derivative
+from popmodels.model.totals import total_weights
 
 # Units and bounds, from a sample of equilibria.
-STAND_IN = 1e-95  # a smaller value in the sample is a multiple of TINY, and stands for zero
-SPAN = 1e-15  # and so does one that is lost in the rounding of its variable's largest
+SPAN = 1e-15  # a value that is lost in the rounding of its variable's largest stands for zero
 UNIT_SHARE = 0.1  # of a variable's smallest value, so that steps are still relative there
 OUTLIER = 1e-3  # the smallest value counts as at least this share of the next, since it may be about to vanish
 RANGE_SHARE = 0.01  # of its larger end, the unit of a range that holds zero: two decades get relative steps
@@ -29,11 +32,11 @@ NOISE = 1e-12  # what rounding leaves of a coordinate that is zero, or on a boun
 DECIMALS = 9  # the decimals that the tracer's tolerance makes sure of
 NEAR_ZERO = 10.0**-DECIMALS
 NEAR_END = 3e-10  # a path may stall a few of the tracer's shortest steps from a singular end of a range
+ASIDE = 0.02  # near enough to be within a step, and far enough for slopes that vanish at a point to show
 
-# Invasion by one species at a time.
-INVADER = 1e-60  # far too rare to affect a rate, yet far commoner than the other absent species, at TINY
-SAME_RATE = 1e-6  # relative; where rates depend on the ratio of rare species, they differ by far more
-SAME_ZERO = 1e-20  # rates that vanish with INVADER, even as its square root, differ by less
+# A pole shows when one absent population arrives while the others are first rare, and then far rarer.
+ARRIVED, RARE = 1e-3, 1e-75  # in coordinates: enough to count in a rate; and half way, in decades, to TINY
+DIVERGES = 1e6  # a rate then grows by more than this, even at a pole of order 0.1; a logarithm only doubles
 
 
 def checked_range(model: Model, name: str, span: Any) -> tuple[float, float]:
@@ -76,6 +79,10 @@ class Space:
         self.model, self.ranges = model, dict(ranges)
         self.system, self.p = compiled_system(model), parameter_vector(model)
         self.n = n = self.system.n
+        self.populations, self.totals = self.system.populations, total_weights(model) != 0
+        self._members = np.zeros((len(self.populations), n), dtype=bool)
+        for row, members in zip(self._members, self.populations, strict=True):
+            row[list(members)] = True
         self._varied = tuple(parameter_index(model, name) for name in ranges)
         self.positions = np.array([*range(n), *(n + i for i in self._varied)])
         self.lo, self.hi = np.reshape(list(ranges.values()), (-1, 2)).T
@@ -126,35 +133,61 @@ class Space:
     def inside(self, v: np.ndarray) -> np.ndarray:
         """Whether each row of ``v`` lies in the model's domain."""
         z = self.arguments(v)
-        return self.system.inside(z[:, : self.n], z[:, self.n :])
+        return self.system.inside(np.where(np.abs(z) < STAND_IN, 0.0, z)[:, : self.n], z[:, self.n :])
 
-    def linearise(self, v: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The Jacobian within a face, the absent species' growth rates, and the size of the terms behind each row."""
-        rates, scale = self.evaluate(self.kernel, v), self.stretch(v)
-        weight = np.where(self.system.invariant & face, scale[:, : self.n] * np.tanh(v[:, : self.n]), 1.0)
-        slopes = weight[:, :, None] * rates[:, :, 1:]
-        moving = np.append(face, np.ones(len(self.ranges), dtype=bool))
-        size = (np.abs(slopes[:, :, moving]) * scale[:, None, moving]).sum(axis=2)
-        size /= np.where(face, scale[:, : self.n], 1.0)
-        jacobian = slopes[:, face][:, :, np.flatnonzero(face)]
-        return np.where(np.isfinite(jacobian), jacobian, 0.0), rates[:, ~face, 0], size
+    def jacobian(self, z: np.ndarray, face: np.ndarray) -> np.ndarray:
+        """The Jacobian at each row of `arguments`, which are equilibria on a face. An undefined slope is zero."""
+        n, invariant = self.n, self.system.invariant
+        rates = self.kernel(z[:, :n], z[:, n:])
+        slopes = np.where(invariant, z[:, :n], 1.0)[:, :, None] * rates[:, :, 1 : n + 1]
+        slopes[~np.isfinite(slopes)] = 0.0
+        absent = np.flatnonzero(invariant & ~face)
+        slopes[:, absent, absent] = rates[:, absent, 0]
+        return slopes
+
+    def linearise(self, v: np.ndarray, face: np.ndarray) -> np.ndarray:
+        """The Jacobian within a face, at each row of ``v``."""
+        return self.jacobian(self.arguments(v), face)[:, face][:, :, face]
+
+    def relative_rates(self, v: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each ``g`` and its slopes by the coordinates ``moving``, as shares of the slopes' sum in size.
+
+        That sum is also taken close by, since a whole row may vanish where branches cross.
+        """
+        aside = v.copy()
+        aside[:, moving] += ASIDE * np.sin(moving + 1)
+        rates = self.evaluate(self.kernel, np.vstack([v, aside])).reshape(2, len(v), self.n, -1)
+        slopes = rates[..., moving + 1] * self.stretch(v)[:, None, moving]
+        slopes[~np.isfinite(slopes)] = 0.0
+        size = np.abs(slopes).sum(axis=3).max(axis=0) + NONZERO
+        return rates[0, :, :, 0] / size, slopes[0] / size[:, :, None]
 
     def face(self, v: np.ndarray) -> np.ndarray:
-        """Which variables are free to move: all but the species that are absent and stay so."""
-        return ~self.system.invariant | (v[..., : self.n] > NEAR_ZERO)
+        """Which variables are free to move: all but the members of populations that are absent, and so stay."""
+        return ~(~((v[..., : self.n] > NEAR_ZERO) @ self._members.T) @ self._members)
 
-    def invasion(self, v: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each absent species' growth rate when it invades alone, and whether that has no limit as all become rare.
+    def face_without(self, absent: Iterable[tuple[int, ...]]) -> np.ndarray:
+        """The face on which these populations are absent."""
+        face = np.ones(self.n, dtype=bool)
+        face[[i for members in absent for i in members]] = False
+        return face
 
-        It has none where the field has no derivative, as at the origin of a ratio-dependent model.
-        """
-        absent = np.flatnonzero(~face)
-        alone = np.repeat(v[None], len(absent) + 1, axis=0)  # a copy of v for each invader, and one with none
-        alone[np.arange(len(absent)), :, absent] = INVADER
-        rates = self.evaluate(self.kernel, alone.reshape(-1, v.shape[1]))[:, absent, 0]
-        rates = rates.reshape(len(alone), len(v), len(absent))
-        differs = np.ptp(rates, axis=0) > SAME_RATE * np.abs(rates).max(axis=0) + SAME_ZERO
-        return rates[:-1].diagonal(axis1=0, axis2=2), 2 * differs.sum(axis=0) > len(v)
+    def absent(self, face: np.ndarray) -> list[tuple[int, ...]]:
+        """The populations that are absent on a face."""
+        return list(itertools.compress(self.populations, ~(self._members @ face)))
+
+    def has_rates(self, v: np.ndarray, face: np.ndarray) -> bool:
+        """Whether a point of a face can be an equilibrium: something makes up each total, and it is not a pole."""
+        if not (self.totals @ face).all():
+            return False
+        arrivals = self._members[~(self._members @ face)]
+        if len(arrivals) < 2:
+            return True
+        trials = np.tile(v, (2, len(arrivals), 1))
+        trials[0, :, : self.n][:, ~face] = RARE
+        trials[:, :, : self.n][:, arrivals] = ARRIVED
+        rare, rarer = np.abs(self.evaluate(self.kernel, trials.reshape(-1, len(v)))[:, :, 0]).reshape(2, -1, self.n)
+        return not (rarer > DIVERGES * rare)[arrivals].any()
 
     def on_zero_edge(self, v: np.ndarray) -> bool:
         """Whether all of ``v`` lies where a range ends at zero. Terms drop out there, and models degenerate."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from popmodels.analysis.linear import SCALED, eliminate
 from popmodels.compile.jit import call, inner, jit
+from popmodels.model.system import TINY
 
 # The equation that is added to those of an equilibrium, to follow a bifurcation.
 INVASION, SINGULAR, HOPF = range(3)
@@ -20,6 +21,9 @@ BOUND, CLOSED, STALLED, TOO_LONG = range(4)
 
 # The corrector.
 CONVERGED = 1e-9  # of Newton's last step; convergence is quadratic, so what remains is rounding error
+BLURRED = 1e-6  # or of this, where the rates are only rounding: fluxes 1e9 times the net rate leave it 7 digits
+ROUNDING = 1e-15  # of its terms, a rate that is only rounding
+STAND_IN = 1e-95  # a smaller value is a multiple of TINY, and stands for zero
 ITERATIONS = 7  # near a curve, only singular equations need more
 ROAMING_ITERATIONS = 200  # enough to cross the whole space in steps of TRUSTED
 TRUSTED = 1.0  # the longest Newton step, a factor of e; the linearisation says little about what lies further off
@@ -171,7 +175,8 @@ def _linearise(curve: CurveSystem, v: np.ndarray, z: np.ndarray, work: _TracerMe
     """Set ``z`` from ``v``, and begin each of the first m rows of ``a`` with an equation's gradient and its value."""
     m, rates = len(v) - 1, work.rates
     for k in range(m + 1):
-        z[curve.free[k]] = curve.unit[k] * math.sinh(v[k])
+        value = curve.unit[k] * math.sinh(v[k])
+        z[curve.free[k]] = TINY if abs(value) < TINY else value  # a rate may divide by it
     if curve.jacobian:
         _rates_from_jacobian(curve, z, work)
     else:
@@ -197,9 +202,23 @@ def _linearise(curve: CurveSystem, v: np.ndarray, z: np.ndarray, work: _TracerMe
             z[at] = middle
 
 
+@_lean
+def _only_rounding(a: np.ndarray, v: np.ndarray) -> bool:
+    """Whether each equation that `_linearise` has put in ``a`` holds as well as its terms can tell."""
+    for i in range(len(v) - 1):
+        terms = 0.0
+        for k in range(len(v)):
+            terms += abs(a[i, k] * v[k])
+        if not abs(a[i, len(v)]) <= ROUNDING * terms:
+            return False
+    return True
+
+
 @inner
 def _inside(curve: CurveSystem, z: np.ndarray) -> bool:
-    """`CompiledSystem.inside`, for compiled code."""
+    """`CompiledSystem.inside`, for compiled code. Stand-ins for zero in ``z`` become zero."""
+    for i in range(curve.n):
+        z[i] = 0.0 if abs(z[i]) < STAND_IN else z[i]
     margins = np.zeros(len(curve.strict))
     call(curve.margin, z[: curve.n], z[curve.n :], margins)
     inside = True
@@ -223,10 +242,11 @@ def _correct(curve: CurveSystem, work: _TracerMemory, v: np.ndarray, t: np.ndarr
     Returns the curve's orientation, 1 or -1: the sign of that system's determinant, which changes at a branch point.
     Returns 0 for failure, and for a point outside the domain.
     """
-    m, strays = len(v) - 1, 0
+    m, strays, size = len(v) - 1, 0, np.inf
     z, a, step, tangent = curve.base.copy(), np.zeros((m + 1, m + 3)), np.zeros(m + 1), np.zeros(m + 1)
     for _ in range(ROAMING_ITERATIONS if roam else ITERATIONS):
         _linearise(curve, v, z, work, a)
+        blurred = size < BLURRED and _only_rounding(a, v)
         for k in range(m + 1):
             a[m, k], a[k, m + 2] = t[k], 0.0
         a[m, m + 1], a[m, m + 2] = 0.0, 1.0
@@ -243,7 +263,7 @@ def _correct(curve: CurveSystem, work: _TracerMemory, v: np.ndarray, t: np.ndarr
         if not regular or (size > TRUSTED and not roam) or strays > MOST_STRAYS:
             return 0.0
 
-        converged = size < CONVERGED
+        converged = size < (BLURRED if blurred else CONVERGED)
         for k in range(m + 1):
             v[k] -= step[k] / max(1.0, size / TRUSTED)
             if roam and not converged and not curve.lower[k] <= v[k] <= curve.upper[k]:

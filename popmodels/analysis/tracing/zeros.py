@@ -1,16 +1,14 @@
 """Where tests change sign along a path. Lengths are in the tracer's coordinates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from popmodels.analysis.tracing import tracer
+from popmodels.analysis.tracing.paths import Path, Problem
 from popmodels.model.system import TINY
-
-if TYPE_CHECKING:
-    from popmodels.analysis.tracing.paths import Path, Problem
 
 FINEST = 1e-8  # the spacing to which a path is refined round a zero; interpolation squares it, to rounding error
 PARTS = 16  # of a doubtful interval, in one round; a round costs nearly the same for one new point as for this many
@@ -34,7 +32,7 @@ class Zero:
     test: int
     v: np.ndarray
     t: np.ndarray
-    beside: "Path"
+    beside: Path
     jump: bool = False  # it changes sign without passing through zero
     width: float = 0.0  # of the bracket
 
@@ -59,7 +57,7 @@ def _doubtful(samples: _Samples, lengths: np.ndarray) -> np.ndarray:
     return np.flatnonzero(possible.any(axis=1) & (lengths > FINEST))
 
 
-def _refined(problem: "Problem", path: "Path", tests: Tests) -> _Samples:
+def _refined(problem: Problem, path: Path, tests: Tests) -> _Samples:
     """The tests along a path, with points of the curve added in each doubtful interval until none is left."""
     samples = _Samples(path.v, path.t, *tests(path.v, path.t))
     for _ in range(REFINEMENTS):
@@ -81,7 +79,7 @@ def _refined(problem: "Problem", path: "Path", tests: Tests) -> _Samples:
     return samples
 
 
-def sign_changes(problem: "Problem", path: "Path", tests: Tests) -> list[Zero]:
+def sign_changes(problem: Problem, path: Path, tests: Tests) -> list[Zero]:
     """Where the tests change sign, in order along the path.
 
     Refinement closes in on each change of sign, and also on a pair of them within one step. A zero is then interpolated
@@ -102,8 +100,9 @@ def sign_changes(problem: "Problem", path: "Path", tests: Tests) -> list[Zero]:
                 continue
             further = np.interp([place - JUMP_REACH * width, place + JUMP_REACH * width], arc[sure], column[sure])
             jump = not np.abs(further).max() > JUMP_GROWTH * max(abs(column[i]), abs(column[j]))
-            sides = [max(arc.searchsorted(place - BESIDE) - 1, 0), min(arc.searchsorted(place + BESIDE), len(arc) - 1)]
-            beside = replace(path, v=v[sides], t=t[sides])
+            before, after = arc.searchsorted([place - BESIDE, place + BESIDE])
+            sides = [min(max(before - 1, 0), i), max(min(after, len(arc) - 1), j)]
+            beside = Path(v[sides], t[sides], path.ends)
             zero = Zero(test, v[i] + share * (v[j] - v[i]), t[i] + share * (t[j] - t[i]), beside, jump, width)
             found.append((place, zero))
     return [zero for _, zero in sorted(found, key=lambda pair: pair[0])]

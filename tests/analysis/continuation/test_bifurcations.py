@@ -125,7 +125,7 @@ def test_no_step_skips_two_close_hopf_points(gap):
     model = pm.Model({"x": "((a - 2)^2 - g^2)*x - y - x^3", "y": "x"}, {"a": 0, "g": gap}, signed=["x", "y"])
     d = diagram(model, "a", (1.1, 3.3))
     assert found(d) == [at("hopf", 2 - gap), at("hopf", 2 + gap)]
-    assert d.branches[0].stable.any() == (gap**2 > 1e-9)  # a real part within 1e-10 of zero is called zero
+    assert d.branches[0].stable.any()
 
 
 def test_two_close_transcritical_points():

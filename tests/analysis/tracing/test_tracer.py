@@ -5,6 +5,7 @@ import pytest
 
 import popmodels as pm
 from popmodels.analysis.tracing.paths import Problem, Space
+from popmodels.analysis.tracing.zeros import sign_changes
 
 
 def test_a_circle_is_closed_and_its_zeros_are_found():
@@ -14,7 +15,7 @@ def test_a_circle_is_closed_and_its_zeros_are_found():
     (path,) = problem.follow(space.scatter(8))
     assert path.ends == ("closed", "closed")
     np.testing.assert_allclose(np.hypot(*space.decode(path.v).T), 1, rtol=1e-13)
-    zeros = problem.zeros(path, lambda v, t: (space.decode(v)[:, :1] - 0.6, np.full((len(v), 1), 1e-15)))
+    zeros = sign_changes(problem, path, lambda v, t: (space.decode(v)[:, :1] - 0.6, np.full((len(v), 1), 1e-15)))
     found = sorted(space.decode(zero.v).tolist()[::-1] for zero in zeros)
     np.testing.assert_allclose(found, [[-0.8, 0.6], [0.8, 0.6]], rtol=1e-12)
 

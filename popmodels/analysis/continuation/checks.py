@@ -1,0 +1,62 @@
+"""What must hold of branches and their bifurcations. Each check yields a note on whatever does not."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from popmodels.analysis.continuation.branches import (
+    ON_PATH,
+    SAME_BRANCH_POINT,
+    TracedBranch,
+    TracedPoint,
+    passes_through,
+)
+from popmodels.analysis.continuation.eigenvalues import eigenvalues
+from popmodels.analysis.tracing.paths import Space
+from popmodels.analysis.tracing.tracer import BLURRED
+from popmodels.model.display import show
+
+MOST_LOST = 3  # equilibria on no branch that are named; more would say nothing new
+CRITICAL = 1e4  # margins of an eigenvalue, which is what an error of BLURRED in a point's place comes to
+
+
+def _place(space: Space, v: np.ndarray) -> str:
+    return show(dict(zip([*space.model.variables, *space.ranges], space.decode(v).tolist(), strict=True)), 4)
+
+
+def unconfirmed_points(space: Space, points: Sequence[TracedPoint]) -> Iterator[str]:
+    """Each point is an equilibrium, with an eigenvalue on the imaginary axis unless the equations have a corner."""
+    for point in points:
+        v, inside = point.v[None], np.flatnonzero(point.face).tolist()
+        rates = space.relative_rates(v, np.array([*inside, *range(space.n, len(point.v))]))[0][0, inside]
+        (found,) = eigenvalues(space, v, point.face, [point.block or inside])
+        if not (np.abs(rates) < max(BLURRED, point.blur)).all():
+            yield f"The {point.kind} point at {_place(space, point.v)} is in doubt: it does not solve the equations."
+        elif point.smooth and not found.clearness.min() < CRITICAL * max(1, point.blur / BLURRED):
+            yield f"The {point.kind} point at {_place(space, point.v)} is in doubt: no eigenvalue is critical there."
+
+
+def unexplained_changes(branch: TracedBranch, points: Sequence[TracedPoint]) -> Iterator[str]:
+    """A branch turns, or its number of unstable eigenvalues changes, only at one of ``points``. Names the first."""
+    spectrum, v = branch.spectrum, branch.path.v
+    found, steps = spectrum.moving(v), np.diff(v[:, spectrum.axis])
+    decided, moving = np.flatnonzero((found.clearness > 1).all(axis=1)), np.flatnonzero(np.abs(steps) > BLURRED)
+    changes = np.flatnonzero(np.diff((found.values.real[decided] > 0).sum(axis=1)))
+    stretches = [("The stability changes", v[decided[k] : decided[k + 1] + 1]) for k in changes]
+    turns = np.flatnonzero(np.diff(steps[moving] > 0))
+    stretches += [("A branch turns", v[moving[k] : moving[k + 1] + 2]) for k in turns]
+    for what, rows in stretches:
+        reach = np.ptp(rows, axis=0).max() + SAME_BRANCH_POINT
+        if not any(np.abs(point.v - rows[0]).max() <= reach + point.blur for point in points):
+            yield f"{what} near {_place(spectrum.space, rows[len(rows) // 2])}, where no bifurcation was identified."
+            return
+
+
+def lost_equilibria(space: Space, branches: Sequence[TracedBranch], seeds: np.ndarray) -> Iterator[str]:
+    """Each of the isolated equilibria ``seeds`` lies on a branch. Names the first few that do not."""
+    for branch in branches:
+        on_face = np.flatnonzero((np.abs(seeds[:, : space.n][:, ~branch.problem.face]) < ON_PATH).all(axis=1))
+        seeds = np.delete(seeds, on_face[passes_through(branch.path, seeds[on_face])], axis=0)
+    lost = [v for v in seeds if not space.on_zero_edge(v[None]) and space.has_rates(v, space.face(v))]
+    for v in lost[:MOST_LOST]:
+        yield f"The equilibrium at {_place(space, v)} is degenerate and could not be followed."
