@@ -10,10 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.analysis.attractors import irregular
-from popmodels.analysis.attractors.convergence import bound_for_cycle, bound_for_equilibrium, least_period
-from popmodels.analysis.attractors.leg_summary import HIGH, LAPS, LOW, MEAN, PERIOD, SWING, blank, moves, summarise
+from popmodels.analysis.attractors import irregular, notes
+from popmodels.analysis.attractors.convergence import bound_for_cycle, closes, least_period
+from popmodels.analysis.attractors.leg_summary import (
+    CROSSINGS,
+    HIGH,
+    LAPS,
+    LOW,
+    MEAN,
+    PEAK,
+    PERIOD,
+    SWING,
+    blank,
+    moves,
+    summarise,
+)
 from popmodels.analysis.attractors.members import STUCK, Mask, Members, Rows
+from popmodels.analysis.attractors.notes import Cause, note
+from popmodels.analysis.attractors.rest import bound_for_equilibrium
 from popmodels.compile.system import compiled_system
 from popmodels.ensemble.lanes import Leg
 from popmodels.ensemble.store import Columns
@@ -42,9 +56,8 @@ _LEAST_BATCH = 8  # members recorded at a time, however long the leg, so that th
 # Verdicts.
 _MOST_LAPS = 64  # in one period: six doublings, beyond which a cascade's windows are too narrow to matter
 _AMPLITUDES = (1e-4, 1)  # shooting scales with the swing: not below its own noise, nor above a relative change of 1
-_SUNK = 10  # a fall in a logarithm since the start, 20,000-fold, after which a species at rest is suspect
-_SINKING = 0.01  # if it also fell by this in the last leg, which is ten times what rest allows
-_ZERO_STATE = 1e-9  # of a signed variable's size: less is the error of Newton's method, and is given as 0
+_SUNK = 7  # a fall in a logarithm, a thousandfold, that a species must show before a decay as 1/t is believed
+_ZERO_STATE = 1e-12  # of a signed variable's size: less is the error of Newton's method, and is given as 0
 _ZERO_MEAN = 1e-3  # of a signed variable's swing: less is the error of the quadrature, and is given as 0
 _PARTINGS = 2  # successive legs in which a twin must part, since one passage by a saddle can part it too
 _PLANE = 2  # no motion of so few variables is irregular, by Poincaré and Bendixson's theorem
@@ -63,7 +76,7 @@ class Options(NamedTuple):
 def layout(n: int) -> dict[str, tuple[Any, ...]]:
     """The type and further dimensions of each column of the result."""
     single = {"regime": (np.int8,), "period": (float,), "neutral": (bool,), "t_end": (float,)}
-    return {"x": (float, n), "survives": (bool, n), **single}
+    return {"note": (np.int32,), "x": (float, n), "survives": (bool, n), **single}
 
 
 def unresolved(size: int, n: int) -> Columns:
@@ -99,6 +112,8 @@ class Classifier:
         The equilibrium or a point of the cycle, in the coordinates v of `Members`; and the summary of that cycle.
     now, before, repeats
         The summaries of the last two recorded legs, and the repeat in the last.
+    highest, rises
+        The highest ``v`` at the end of any leg, and how long each variable has been growing.
     poised, stuck
         The runs that were given up on an unstable equilibrium, and because the solver could not go on.
     """
@@ -116,7 +131,8 @@ class Classifier:
         self.duration = _FIRST_DURATION / np.where((speed > 1 / _EXTREME) & (speed < _EXTREME), speed, 1)
         self.now, self.repeats, self.partings = blank(size, n), np.zeros((size, 4)), np.zeros(size, int)
         self.before, self.lap, self.limit = np.zeros(self.now.shape), np.zeros(self.now.shape), np.zeros((size, n))
-        self.doubted, self.poised, self.stuck = np.zeros((3, size), bool)
+        self.highest, self.rises = self.origin.copy(), notes.Rises(size, n)
+        self.poised, self.stuck = np.zeros((2, size), bool)
         self.results = unresolved(size, n)
         self.results["regime"][~self.open], self.results["x"][:] = OUTSIDE, x
         self.results["survives"][:] = (x > 0) | ~system.density
@@ -125,6 +141,7 @@ class Classifier:
         """Follow every run until its regime is known, or it has had ``max_steps``."""
         while self.spent < max_steps and self.open.any():
             self.next_leg(max_steps - self.spent)
+        self._explain()
 
     @np.errstate(all="ignore")
     def next_leg(self, most_steps: int) -> None:
@@ -146,6 +163,7 @@ class Classifier:
         """Withdraw every verdict, so that the runs go on from where they stand."""
         self.open[:], self.poised[:] = True, False
         self.results["regime"][:], self.results["period"][:], self.results["neutral"][:] = UNRESOLVED, np.nan, False
+        self.results["note"][:] = Cause.NONE
 
     def repeating(self, rows: Rows | slice) -> Mask:
         """Whether the last leg of each of these runs showed a near repeat that is worth trying as a cycle."""
@@ -158,13 +176,43 @@ class Classifier:
         leg = members.leg(start, self.duration[rows], self.rtol, steps, _scalar_steps(steps), record)
         results["t_end"][rows] += leg.t
         self.duration[rows] = _DURATION_GROWTH * results["t_end"][rows]
-        self.u[rows], results["x"][rows] = leg.u, system.coordinates.decode(leg.u)
+        x = system.coordinates.decode(leg.u)
+        if self.spent > _FIRST_LEG:  # most runs need no more, and are spared this
+            self.rises.add(rows, results["x"][rows], x, results["t_end"][rows])
+        self.u[rows], results["x"][rows] = leg.u, x
         results["survives"][rows] = leg.u > np.where(system.logged | ~system.density, -np.inf, 0)
         self.members.size[rows] = np.where(system.density, 1, np.maximum(members.size, abs(leg.u)))
-        for status, regime in ((LEFT_DOMAIN, OUTSIDE), (BLOW_UP, UNBOUNDED)):
-            ended = rows[leg.status == status]
-            self.open[ended], results["regime"][ended] = False, regime
+        outside, blown = rows[leg.status == LEFT_DOMAIN], rows[(leg.status == BLOW_UP) | (abs(x) > _EXTREME).any(1)]
+        self.open[outside], results["regime"][outside] = False, OUTSIDE
+        largest = abs(results["x"][blown])
+        self._give_up(blown, Cause.GROWS, largest == largest.max(1, keepdims=True))
         return leg
+
+    def _give_up(self, rows: Rows, cause: Cause, about: Mask | None = None) -> None:
+        """Close runs that reach no attractor. With ``about``, only those in whose row it marks a variable."""
+        if about is not None:
+            rows, about = rows[about.any(1)], about[about.any(1)]
+        self.open[rows], self.results["note"][rows] = False, note(cause, about)
+        self.results["regime"][rows] = UNBOUNDED if cause == Cause.GROWS else UNRESOLVED
+
+    @np.errstate(all="ignore")
+    def _explain(self) -> None:
+        """Give a note to each run that is unresolved without one. A more telling cause replaces a vaguer one."""
+        results = self.results
+        if len(rows := np.flatnonzero((results["regime"] == CYCLE) | (results["regime"] == IRREGULAR))):
+            held = notes.held(self.members[rows], self.members[rows].from_solver(self.u[rows]))
+            results["note"][rows] = note(Cause.HELD, held) * held.any(1)
+        if not len(rows := np.flatnonzero((results["regime"] == UNRESOLVED) & (results["note"] == Cause.NONE))):
+            return
+        members, repeats = self.members[rows], self.repeats[rows]
+        before, v = members.from_solver(self.leg_start[rows]), members.from_solver(self.u[rows])
+        creeping = (self.now[rows, PEAK] > -np.inf).any(1) & (repeats[:, CROSSINGS] == 0)
+        self._give_up(rows, Cause.OUT_OF_STEPS)
+        self._give_up(rows[creeping | (repeats[:, LAPS] == 1)], Cause.TOO_SLOW)
+        self._give_up(rows[self.stuck[rows]], Cause.STUCK)
+        self._give_up(rows, Cause.HELD, notes.held(members, v))
+        self._give_up(rows, Cause.SWITCH, notes.on_switch(members, v))
+        self._give_up(rows, Cause.GROWS, self.rises.boundless(rows, members, before, v, results["t_end"][rows]))
 
     def _close(self, rows: Rows, regime: int, x: Array, survives: Mask, neutral: Mask | bool = False) -> None:
         density, results = self.system.density, self.results
@@ -176,19 +224,18 @@ class Classifier:
         if not len(rows):
             return
         members = self.members[rows]
-        limit, poised = bound_for_equilibrium(members, members.from_solver(self.u[rows]))
-        self.open[rows[poised]], self.poised[rows[poised]] = False, True
-        rows, members, alive = rows[limit.rows], members[limit.rows], limit.v > -np.inf
+        v = members.from_solver(self.u[rows])
+        limit, marginal, poised, held = bound_for_equilibrium(members, v)
+        self.highest[rows], self.poised[rows[poised]] = np.maximum(self.highest[rows], v), True
+        self._give_up(rows[poised], Cause.SADDLE)
+        if len(held):
+            self._give_up(rows[held], Cause.HELD, notes.held(members[held], v[held]))
 
-        # Exactly at its threshold a species dies out as 1/t, and in the end looks at rest. One more leg tells.
-        sunk = limit.v < self.origin[rows] - _SUNK
-        sinking = sunk & (limit.v < members.from_solver(self.leg_start[rows]) - _SINKING)
-        sinking &= alive & limit.neutral[:, None] & self.system.density
-        doubt = sinking.any(1)
-        sure, self.doubted[rows] = self.doubted[rows] | ~doubt, doubt
-        alive, neutral = alive & ~sinking, limit.neutral & ~doubt
+        # Exactly at its threshold a species dies out as 1/t, and only its past shows that nothing lies in the way.
+        rows, members, alive = rows[limit.rows], members[limit.rows], limit.v > -np.inf
+        sure = ~marginal | (alive | (v[limit.rows] <= self.highest[rows] - _SUNK)).all(1)
         self.limit[rows] = limit.v
-        self._close(rows[sure], EQUILIBRIUM, members.state(limit.v)[sure], alive[sure], neutral[sure])
+        self._close(rows[sure], EQUILIBRIUM, members.state(limit.v)[sure], alive[sure], limit.neutral[sure])
 
     def _try_motion(self, rows: Rows, leg: Leg, steps: int) -> None:
         """Summarise a recorded leg, and try for the regimes that do not come to rest."""
@@ -212,12 +259,13 @@ class Classifier:
         rows, members, alive = rows[limit.rows], members[limit.rows], limit.v > -np.inf
         period = least_period(members, limit.v, period, self.repeats[rows, LAPS], amplitude[limit.rows], shot)
 
-        # Go round once for the means, and to see that the cycle is not a point.
+        # Go round once for the means, and to see that the cycle closes and is not a point.
         leg = members.leg(members.to_solver(limit.v), period, self.rtol, None, record=steps + 1)
         lap = summarise(members, leg, self.now[rows], self.options.noise)[0]
         swing = lap[:, HIGH] - lap[:, LOW]
         balanced = ~self.system.density & (abs(lap[:, MEAN]) < _ZERO_MEAN * members.size * swing)
         real = moves(lap, alive, self.options.noise)
+        real &= closes(members, limit.v, members.from_solver(leg.u), period, swing)
         self.limit[rows], self.lap[rows], self.results["period"][rows[real]] = limit.v, lap, period[real]
         self._close(rows[real], CYCLE, np.where(balanced, 0, lap[:, MEAN])[real], alive[real], limit.neutral[real])
 

@@ -1,8 +1,8 @@
-"""Whether runs have come so close to a stable equilibrium or cycle that they cannot get away.
+"""Newton's method from where runs stand, and whether they have come so close to a stable cycle that they stay.
 
-Both cases take one test. Newton's method must find the equilibrium or cycle nearby; it must be linearly stable, to
-invasion as well; and its rates of decay must hardly differ from those where the run stands. Every quantity is a ratio,
-so the units of time and density do not matter. All functions work on many members at once, one row each.
+The cycle must be linearly stable, to invasion as well, and its rates of decay must hardly differ from those where the
+run stands. Every quantity is a ratio, so the units of time and density do not matter. All functions work on many
+members at once, one row each.
 """
 
 from collections.abc import Callable
@@ -18,23 +18,14 @@ from popmodels.solve.workspace import Array
 _ITERATIONS = 4  # it converges quadratically from within its reach, so a member that needs more is not yet close
 _CONVERGED = 1e-4  # a step of this share of the reach is the last, since it leaves an error of about its square
 _FADING_STEPS = (-1.2, -0.8)  # the step of a species bound for zero is -1, give or take the others' movement
-_FADING_WHEN_RARE = -0.01  # the shift shortens the step of one that goes very slowly; below LOG_RARE this will do
 _DROP = 70  # a fading species' logarithm is lowered by this, a factor of 4e-31, which puts its effects below rounding
-_INFLOW = 1e24  # a lasting inflow then raises its relative rate by exp(_DROP); this allows a millionth of that
 _EMPTY_ROW = 1e-300  # keeps a row of zeros from being divided by zero
 _ALIKE = 0.1  # rates of decay that agree to this share at both ends leave the motion between nearly linear
 
-# Equilibria. Rates are shares of the fastest eigenvalue.
-_REACH = 1e-3  # by trial: a longer reach stops runs sooner, but may span a basin's border near a bifurcation
-_ZERO_RATE = 1e-10  # well above the rounding of the eigenvalues of a badly scaled matrix
-_EXACT = 1e-11  # this near, the solver's error rather than the model decides on which side a run is
-_HOPF_MARGIN = 100  # damping d may go with an unstable cycle at a distance of sqrt(d); this keeps ten times inside it
-_CONTINUUM_SLACK = 1e-6  # beside a continuum the zero eigenvalue is off by about the square of _REACH
-_SPIRAL_SLACK = 10  # a spiral's damping varies round each turn by a few times its size, and that averages out
-_EDGE = 1e-12  # an equilibrium this near the domain is on its edge, to the accuracy of Newton's last step
-
 # Cycles. Lengths are shares of the amplitude.
-_CYCLE_REACH = 1e-2  # by trial, as _REACH; it is longer since cycles attract slowly, and each lap costs many steps
+_CYCLE_REACH = (
+    1e-2  # by trial; longer than an equilibrium's, since cycles attract slowly, and each lap costs many steps
+)
 _SHOOTING_RTOL = 1e-12  # near the best that the solvers can do, since results are differenced
 _NUDGE = 2e-7  # of the differences: about the root of the error of a shot, which balances noise and curvature
 _MULTIPLIER_ERROR = 1e-4  # what those differences leave in a multiplier
@@ -47,16 +38,16 @@ _DEEPEST_FALL = -1e12  # stands for the -inf of a density that reaches zero, so 
 _CLOSES = 1e-4  # a part of the period that returns this near is a period itself: far above a shot's error
 
 
-class _Settings(NamedTuple):
+class Settings(NamedTuple):
     """What differs between Newton's method for a vector field and for a map."""
 
     shift: float  # added to the diagonal, so that steps along a continuum stay short; about the matrix's error
     noise: float  # the residual, over the reach, that counts as zero
     rescale: bool  # rates have units and may differ widely, so each row is divided by its norm
+    slowest_fall: float  # a density whose step is no lower is not tried as one that fades
 
 
-_FIELD = _Settings(shift=1e-8, noise=1e-8, rescale=True)
-_MAP = _Settings(shift=_MULTIPLIER_ERROR, noise=1e-6, rescale=False)
+_MAP = Settings(shift=_MULTIPLIER_ERROR, noise=1e-6, rescale=False, slowest_fall=_FADING_STEPS[1])
 
 
 class Limit(NamedTuple):
@@ -67,20 +58,22 @@ class Limit(NamedTuple):
     neutral: Mask
 
 
-class _Zeros(NamedTuple):
+class Zeros(NamedTuple):
     """The members for which Newton's method succeeded, and what it found for each."""
 
     rows: Rows
     v: Array
     fading: Mask  # the species that are zero there
     distance: Array  # the length of the first step
-    eigenvalues: np.ndarray  # at the start, and at the zero
+    slow: Mask  # whether some species fades more slowly than it would in a linear equation
+    residual: Array  # at the zero
+    matrices: Array  # the derivative at the start, and at the zero
 
     def limit(self, good: Mask, neutral: Mask) -> Limit:
         return Limit(self.rows[good], np.where(self.fading, -np.inf, self.v)[good], neutral[good])
 
 
-def _newton_step(residual: Array, matrix: Array, there: Mask, settings: _Settings) -> tuple[Array, Array]:
+def _newton_step(residual: Array, matrix: Array, there: Mask, settings: Settings) -> tuple[Array, Array]:
     """Solve ``(shift - matrix) step = residual`` with scaled rows; return the step and the scaled residual.
 
     Both inputs are mended in place. A member with undefined entries gets a step that is not finite, and a species that
@@ -100,30 +93,30 @@ def _newton_step(residual: Array, matrix: Array, there: Mask, settings: _Setting
     return np.linalg.solve(settings.shift * np.eye(n) - matrix / norm[..., None], scaled[..., None])[..., 0], scaled
 
 
-def _fading(members: Members, v: Array, step: Array) -> Mask:
-    """The species that Newton's first step sends to zero. One with an inflow may be sent beyond, by its sources."""
-    low, high = _FADING_STEPS
-    falls = step < np.where(v < LOG_RARE, _FADING_WHEN_RARE, high)
-    return members.system.density & falls & ((step > low) | ~members.system.invariant)
+def _fading(members: Members, v: Array, step: Array, settings: Settings) -> Mask:
+    """The species that are very rare, or that Newton's first step sends to zero; or beyond, if they have an inflow."""
+    falls = (step < settings.slowest_fall) & ((step > _FADING_STEPS[0]) | ~members.system.invariant)
+    return members.system.density & (v > -np.inf) & (falls | (v < LOG_RARE))
 
 
-def _newton(
+def newton(
     linearise: Callable[[Rows, Array], tuple[Array, Array]],
     members: Members,
     v: Array,
     reach: Array,
-    settings: _Settings,
-) -> _Zeros:
+    settings: Settings,
+) -> Zeros:
     """Look within ``reach`` for a zero of a residual, given with its derivative by relative changes in the state.
 
-    The first step shows which species fade. They are made very rare and held there while the others converge, and they
-    must then still be falling.
+    The first step shows which species fade. They are made very rare and held there while the others converge. Whether
+    they are then still falling is for the caller to check.
     """
     size, n = v.shape
     v, rows, found = v.copy(), np.arange(size), np.zeros(size, bool)
     matrices, fading = np.empty((2, size, n, n)), np.zeros((size, n), bool)
+    residuals = np.empty((size, n))
 
-    def step_from_v(rows: Rows, slot: int) -> tuple[Array, Array, Array]:
+    def step_from_v(rows: Rows, slot: int) -> tuple[Array, Array]:
         here, held = v.take(rows, 0), fading.take(rows, 0)
         residual, matrix = linearise(rows, here)
         if not (there := here > -np.inf).all():
@@ -131,11 +124,12 @@ def _newton(
         if held.any():  # their effects on the others are by now only noise, which a step of -1 would pass on
             matrix[~held[..., None] & held[:, None]] = 0
         step, scaled = _newton_step(residual, matrix, there, settings)
-        matrices[slot, rows] = matrix
-        return step, residual, scaled
+        matrices[slot, rows], residuals[rows] = matrix, residual
+        return step, scaled
 
-    step, first_residual, _ = step_from_v(rows, 0)
-    fading[:] = _fading(members, v, step)
+    step = step_from_v(rows, 0)[0]
+    fading[:] = _fading(members, v, step, settings)
+    slow = (fading & (step > _FADING_STEPS[1]) & (v > LOG_RARE)).any(1)
     length = abs(np.where(fading, 0, step)).max(1) / reach
     distance, rows = length * reach, rows[length < 1]
     v += np.where(fading, -_DROP, step)
@@ -143,56 +137,22 @@ def _newton(
     for _ in range(_ITERATIONS - 1):
         if not len(rows):
             break
-        step, residual, scaled = step_from_v(rows, 1)
+        step, scaled = step_from_v(rows, 1)
         held = fading[rows]
         step[held] = scaled[held] = 0
         length, misfit = abs(step).max(1) / reach[rows], abs(scaled).max(1) / reach[rows]
         done = (length < _CONVERGED) | (misfit < settings.noise)
-        recovers = np.where(members.system.invariant, residual >= 0, residual > _INFLOW * abs(first_residual[rows]))
-        found[rows] = done & (length < 1) & ~(held & recovers).any(1)
+        found[rows] = done & (length < 1)
         v[rows] += step
         rows = rows[(length < 1) & ~done]
-    eigenvalues = np.linalg.eigvals(matrices[:, found])
-    return _Zeros(np.flatnonzero(found), v[found], fading[found], distance[found], eigenvalues)
+    at = np.flatnonzero(found)
+    return Zeros(at, v[at], fading[at], distance[at], slow[at], residuals[at], matrices[:, at])
 
 
-def _alike(decay: Array, slack: float | Array) -> Mask:
+def alike(decay: Array, slack: float | Array) -> Mask:
     """Whether the rates of decay at the start and at the zero agree, so that the motion between is nearly linear."""
     allowed = np.take_along_axis(_ALIKE * abs(decay[1]) + slack, decay[1].argsort(1), 1)
     return (abs(np.sort(decay[0]) - np.sort(decay[1])) <= allowed).all(1)
-
-
-def _touches_domain(members: Members, v: Array) -> Mask:
-    """Whether each point is in the domain or on its edge, to which a run may converge even if the edge is excluded."""
-    system = members.system
-    inside = system.inside(members.state(v), members.p)
-    if len(out := np.flatnonzero(~inside)):
-        rest = members[out]
-        for nudge in _EDGE * np.vstack([np.eye(system.n), -np.eye(system.n)]):
-            inside[out] |= system.inside(rest.state(v[out] + nudge), rest.p)
-    return inside
-
-
-def bound_for_equilibrium(members: Members, v: Array) -> tuple[Limit, Rows]:
-    """The members that are bound for an equilibrium; and those so near an unstable one that rounding would decide."""
-    system = members.system
-
-    def linearise(rows: Rows, v: Array) -> tuple[Array, Array]:
-        part = members[rows]
-        velocity, x, unit = part.motion(v)
-        return velocity, system.jacobian(x, part.p) * (unit[:, None] / unit[..., None])
-
-    zeros = _newton(linearise, members, v, np.full(len(v), _REACH), _FIELD)
-    rates, distance = zeros.eigenvalues[1], zeros.distance[:, None]
-    fastest = abs(rates).max(1, keepdims=True)
-    neutral = abs(rates) <= _ZERO_RATE * fastest
-    damped = -rates.real > np.maximum(_HOPF_MARGIN * distance**2 * abs(rates), _ZERO_RATE * fastest)
-    unstable = (rates.real > _ZERO_RATE * fastest).any(1)
-    exact = (zeros.distance < _EXACT) & ~(zeros.fading & ~system.invariant).any(1)
-    attracts = (neutral | damped).all(1) | (exact & ~unstable)
-    slack = _CONTINUUM_SLACK * fastest * neutral.any(1, keepdims=True) + _SPIRAL_SLACK * distance * abs(rates.imag)
-    good = attracts & _alike(zeros.eigenvalues.real, slack) & _touches_domain(members[zeros.rows], zeros.v)
-    return zeros.limit(good, neutral.any(1)), zeros.rows[exact & unstable]
 
 
 def _shoot(members: Members, v: Array, duration: Array, steps: int) -> Array:
@@ -244,12 +204,20 @@ def bound_for_cycle(members: Members, v: Array, period: Array, amplitude: Array,
     """The members that are bound for a cycle of about that ``period``, and their corrected periods."""
     returns = _ReturnMap(members, period, amplitude, steps)
     returns.linearise(np.arange(len(v)), v)  # for its period: with a rough one, a neutral cycle would not look neutral
-    zeros = _newton(returns.linearise, members, v, _CYCLE_REACH * amplitude, _MAP)
-    decay = 1 - abs(1 + zeros.eigenvalues)  # how far each multiplier is inside the unit circle
+    zeros = newton(returns.linearise, members, v, _CYCLE_REACH * amplitude, _MAP)
+    decay = 1 - abs(1 + np.linalg.eigvals(zeros.matrices))  # how far each multiplier is inside the unit circle
     blur = np.where(zeros.distance < _CLOSED_AT_ONCE, _MULTIPLIER_SLACK, _MULTIPLIER_ERROR)[:, None]
-    good = (decay[1] > -blur).all(1) & _alike(decay, _MULTIPLIER_SLACK)
+    good = (decay[1] > -blur).all(1) & alike(decay, _MULTIPLIER_SLACK)
+    good &= ~(zeros.fading & members.system.logged & (zeros.residual >= 0)).any(1)
     limit = zeros.limit(good, (decay[1] < blur).any(1))
     return limit, returns.period[limit.rows]
+
+
+def closes(members: Members, v: Array, end: Array, period: Array, swing: Array) -> Mask:
+    """Whether a lap from ``v`` came back: what has faded is still gone, and the rest is off only by its timing."""
+    allowed = _CYCLE_REACH * np.where(v > -np.inf, swing, 0).max(1, keepdims=True)
+    allowed = allowed + _CLOSES * period[:, None] * abs(members.motion(v)[0])
+    return np.asarray(np.where(v > -np.inf, abs(end - v) < allowed, end == v).all(1))
 
 
 def least_period(members: Members, v: Array, period: Array, laps: Array, amplitude: Array, steps: int) -> Array:

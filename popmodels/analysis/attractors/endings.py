@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from popmodels.analysis.attractors import notes
 from popmodels.analysis.attractors.classifier import CYCLE, EQUILIBRIUM, REGIMES, Classifier, Options
 from popmodels.analysis.attractors.leg_summary import HIGH, LAPS, LOW, PEAK, PERIOD, moves
 from popmodels.analysis.attractors.members import Mask
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model, parameter_vector
+from popmodels.model.totals import Totals, restricted
 from popmodels.solve.workspace import Array
 
 _NOISE = 1000  # times the tolerance of a step: what errors may add up to in a leg
@@ -25,7 +27,7 @@ class Ending:
 
     Attributes
     ----------
-    regime, mean, survives, neutral
+    regime, mean, survives, neutral, note
         As in `outcomes`.
     point, last
         A point on the attractor, and the run's own last state, in the solvers' coordinates. They differ only for an
@@ -49,6 +51,7 @@ class Ending:
     mean: Array
     survives: Mask
     neutral: bool
+    note: str
     point: Array
     last: Array
     period: float
@@ -69,15 +72,19 @@ class Ending:
 
 
 def endings(model: Model, starts: Array, rtol: float, max_steps: int, horizon: float = np.inf) -> list[Ending]:
-    """Where each row of ``starts`` leads.
+    """Where each row of ``starts`` leads, on the set where its own totals are kept.
 
     With a ``horizon`` only the extremes are wanted, so a run is left unresolved after a whole leg beyond that time.
     Then, and in a large model, cycles are not confirmed: they are unresolved, with the period of their near repeat.
     """
     seek_cycles = horizon == np.inf and starts.shape[1] <= _CHEAP_SHOOTING
-    classifier = _classifier(model, starts, rtol, seek_cycles=seek_cycles, horizon=horizon)
-    classifier.finish(max_steps)
-    return _read(classifier)
+    found: dict[int, Ending] = {}
+    totals = Totals(model, abs(starts).max(0, initial=0))
+    for rows, held, p in totals.batches(starts, np.tile(parameter_vector(model), (len(starts), 1))):
+        classifier = _classifier(held, starts[rows], p, rtol, seek_cycles=seek_cycles, horizon=horizon)
+        classifier.finish(max_steps)
+        found.update(zip(rows.tolist(), _read(classifier), strict=True))
+    return [found[row] for row in range(len(starts))]
 
 
 def endings_leg_by_leg(
@@ -87,7 +94,9 @@ def endings_leg_by_leg(
 
     None is irregular, since that may yet prove a transient. It is an error if the run cannot go on.
     """
-    classifier = _classifier(model, start[None], rtol, seek_cycles=seek_cycles, seek_irregular=False)
+    model = restricted(model, start)
+    p = np.array([parameter_vector(model)])
+    classifier = _classifier(model, start[None], p, rtol, seek_cycles=seek_cycles, seek_irregular=False)
     if not classifier.open[0]:
         raise no_long_term("left-domain", 0)
     while classifier.spent < max_steps:
@@ -107,8 +116,7 @@ def no_long_term(status: str, t: float) -> ModelError:
     return ModelError(f"The orbit {how} at t = {t:.6g}, so it has no long-term behaviour to measure.")
 
 
-def _classifier(model: Model, starts: Array, rtol: float, **options: Any) -> Classifier:
-    p = np.tile(parameter_vector(model), (len(starts), 1))
+def _classifier(model: Model, starts: Array, p: Array, rtol: float, **options: Any) -> Classifier:
     return Classifier(
         model, rtol, starts, p, np.zeros(1, np.int64), Options(lanes=False, noise=_NOISE * rtol, **options)
     )
@@ -140,6 +148,7 @@ def _read(classifier: Classifier) -> list[Ending]:
             mean=results["x"][m].copy(),
             survives=survives[m].copy(),
             neutral=bool(results["neutral"][m]),
+            note=notes.words(results["note"][m], members.model.variables),
             point=point[m],
             last=classifier.u[m].copy(),
             period=float(period[m]),

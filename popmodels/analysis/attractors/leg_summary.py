@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.analysis.attractors.members import LOG_MISSING, LOG_RARE, Mask, Members
+from popmodels.analysis.attractors.members import Mask, Members, read_state
 from popmodels.compile.jit import call, jit
 from popmodels.ensemble.lanes import Leg
 from popmodels.solve.workspace import Array, compiled
@@ -146,18 +146,18 @@ def _summarise(
 ) -> None:
     """Walk along each path to fill its summary, and replace its states by the rates of v, to seek a repeat in those."""
     invariant, density, logged = kinds[0], kinds[1], kinds[2]
-    x, rate, last_x, last_f = work[0], work[1], work[2], work[3]
+    v, x, rate, last_x, last_f = work[0], work[1], work[2], work[3], work[4]
     for m in range(len(p)):
         path, summary, points = leg.path[m], summaries[m], leg.points[m]
         duration = path[points - 1, 0] - path[0, 0]
         for i in range(len(x)):
             summary[MEAN, i], summary[LOW, i], summary[HIGH, i] = 0.0, math.inf, -math.inf
         for k in range(points):
-            for i in range(len(x)):  # `Members.from_solver` and `Members.state`, for one number
+            for i in range(len(x)):  # `Members.from_solver`, for one number
                 u = path[k, 1 + i]
-                v = u if logged[i] else math.log(u) if density[i] else u / size[m, i]
-                x[i] = math.exp(max(v, LOG_RARE) if v > -math.inf else LOG_MISSING) if density[i] else u
-                _note_extremes(summary, i, v)
+                v[i] = u if logged[i] else math.log(u) if density[i] else u / size[m, i]
+                _note_extremes(summary, i, v[i])
+            read_state(v, density, size[m], x)
             call(growth, x, p[m], rate)
             for i in range(len(x)):
                 f = rate[i] * x[i] if invariant[i] else rate[i]
@@ -165,9 +165,8 @@ def _summarise(
                     h = path[k, 0] - path[k - 1, 0]
                     summary[MEAN, i] += _step_mean(h, last_x[i], last_f[i], x[i], f) * h / duration
                 last_x[i], last_f[i] = x[i], f
-                missing = density[i] and path[k, 1 + i] == (-math.inf if logged[i] else 0.0)
                 unit = 1.0 if invariant[i] else x[i] if density[i] else size[m, i]
-                path[k, 1 + i] = 0.0 if missing else rate[i] / unit
+                path[k, 1 + i] = 0.0 if v[i] == -math.inf else rate[i] / unit
         _find_repeat(path, points, x, crossings, noise, repeats[m])
 
 
@@ -176,6 +175,6 @@ def summarise(members: Members, leg: Leg, past: Array, noise: float) -> tuple[Ar
     system, (size, points, _) = members.system, leg.path.shape
     summaries, repeats = past.copy(), np.zeros((size, 4))
     kinds = np.array([system.invariant, system.density, system.logged])
-    crossings, work = np.empty((points, _RATES + system.n)), np.empty((4, system.n))
+    crossings, work = np.empty((points, _RATES + system.n)), np.empty((5, system.n))
     _summarise(system.growth.address, kinds, leg, members.p, members.size, noise, summaries, repeats, crossings, work)
     return summaries, repeats

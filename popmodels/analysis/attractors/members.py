@@ -1,27 +1,63 @@
 """Runs of one model that are followed together, one row each, in coordinates that have no units."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from popmodels.compile.jit import jit
 from popmodels.compile.system import CompiledSystem, compiled_system
 from popmodels.ensemble.lanes import Leg, advance
 from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
 from popmodels.model.model import Model
 from popmodels.solve.driver import STALLED, STATUSES
 from popmodels.solve.trajectory import integrate, step_budget
-from popmodels.solve.workspace import Array
+from popmodels.solve.workspace import Array, compiled
 
 Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
-# Rates are read at no lower logarithm than this, about 1e-100: it affects no other species, and its cube is a float.
+# Rates are read with deeper logarithms lifted to this, about 1e-100: it affects no other species.
 LOG_RARE = -230.0
+_WIDEST_GAP = 25.0  # the lifted ones keep their ratios up to this, 1e-11, beyond which a ratio is as good as zero,
+_LOG_RAREST = -325.0  # and as far down as this, which leaves room for four such gaps
 # The same for a species that is not there, about 1e-150: far below any that is, while its square is still a float.
 LOG_MISSING = -345.0
+NO_RATE = 1e-35  # a smaller rate is the effect of what is that rare, even through a power as low as 0.35
 STUCK = -1  # the status of a leg outside the lanes whose steps stopped advancing, as they do on a switch
+
+
+@compiled
+def read_state(v: Array, density: Mask, size: Array, x: Array) -> None:
+    """Fill ``x`` with the state at which to read rates. No density in it is zero, and rare ones keep their ratios."""
+    above, deep = math.inf, False
+    for i in range(len(v)):
+        if not density[i]:
+            x[i] = v[i] * size[i]
+        elif v[i] < LOG_RARE:
+            x[i], deep = math.exp(_LOG_RAREST if v[i] > -math.inf else LOG_MISSING), deep or v[i] > -math.inf
+        else:
+            x[i], above = math.exp(v[i]), min(above, v[i])
+    lifted = above
+    while deep and lifted > _LOG_RAREST:  # from the highest down
+        highest = -math.inf
+        for i in range(len(v)):
+            if density[i] and highest < v[i] < above:
+                highest = v[i]
+        if highest == -math.inf:
+            return
+        lifted, above = max(min(lifted - min(above - highest, _WIDEST_GAP), LOG_RARE), _LOG_RAREST), highest
+        for i in range(len(v)):
+            if density[i] and v[i] == highest:
+                x[i] = math.exp(lifted)
+
+
+@jit(_nrt=False)
+def _read_states(v: Array, density: Mask, size: Array, x: Array) -> None:
+    for m in range(len(v)):
+        read_state(v[m], density, size[m], x[m])
 
 
 @dataclass(frozen=True)
@@ -57,10 +93,10 @@ class Members:
         return self._with_logarithms(self.system.density & ~self.system.logged).decode(v)
 
     def state(self, v: Array) -> Array:
-        """The state at which to read rates: no density in it is zero."""
-        floored = np.maximum(v, np.where(self.system.density, LOG_RARE, -np.inf))
-        floored[v == -np.inf] = LOG_MISSING
-        return self._with_logarithms(self.system.density).decode(floored)
+        """The state at which to read rates, as in `read_state`."""
+        x = np.empty(v.shape)
+        _read_states(np.ascontiguousarray(v), np.array(self.system.density), self.size, x)
+        return x
 
     def motion(self, v: Array) -> tuple[Array, Array, Array]:
         """The rate of ``v``, the `state`, and the change in each variable that one unit of ``v`` stands for."""

@@ -9,14 +9,26 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from popmodels.analysis.attractors.classifier import CYCLE, EQUILIBRIUM, IRREGULAR, REGIMES, classify, layout
+from popmodels.analysis.attractors import notes
+from popmodels.analysis.attractors.classifier import (
+    CYCLE,
+    EQUILIBRIUM,
+    IRREGULAR,
+    REGIMES,
+    UNRESOLVED,
+    classify,
+    layout,
+    unresolved,
+)
 from popmodels.analysis.attractors.members import Mask
 from popmodels.analysis.attractors.trapping_regions import classify_with_regions, trapping_region
 from popmodels.ensemble.chunks import allocate, count, run
 from popmodels.ensemble.grid import Grid
 from popmodels.ensemble.store import Columns
 from popmodels.ensemble.sweep import tolerance
-from popmodels.model.model import Model
+from popmodels.model.model import Model, parameter_index
+from popmodels.model.totals import Totals
+from popmodels.solve.workspace import Array
 
 _MAX_STEPS = 2**17  # some thousands of laps, which settles all but a narrow band round a bifurcation
 _SMALL_MODEL = 16  # variables; from here on the steps are halved for each doubling, since each costs more
@@ -30,6 +42,9 @@ _GOLDEN = 0.618033988749895  # its multiples spread evenly over a grid of any sh
 _SAME_EQUILIBRIUM = 1e-5  # in the state, from Newton's method
 _SAME_MEAN = 2e-2  # in a cycle's means, from a quadrature over the solver's long steps
 _SAME_PERIOD = 1e-3  # in its period, from shooting
+_MOST_SETS = 6  # with more different totals among the starts, their attractors are listed as families, to fit a legend
+_SAMPLE = 1000  # members whose totals are compared to count them,
+_TOTAL_DIGITS = 9  # to so many digits, which rounding in a sum does not reach
 _MOST_NAMED, _NAMED_OF_MANY = 6, 4  # a longer list does not fit a legend, and is cut so that "more" is at least three
 
 
@@ -62,6 +77,7 @@ def outcomes(
         ``unresolved``); ``survives``, also over ``species``; each species' mean on the attractor; the ``period`` of a
         cycle; ``neutral``, true on a continuum of equilibria or cycles; and the time ``t_end`` at which the run was
         stopped. Without an attractor, the species hold the last state and ``survives`` says which were still there.
+        ``note`` says why a member has no attractor, or what else is remarkable; it is ``note_`` if that name is taken.
 
         If only starts vary, ``attractor`` numbers the attractors (-1 where none was reached), and ``description``,
         over ``attractor_id``, says what each is.
@@ -71,28 +87,69 @@ def outcomes(
     if max_steps is None:
         max_steps = _MAX_STEPS >> (n // _SMALL_MODEL).bit_length()
     max_steps = count(max_steps, "max_steps")
-    results = allocate(grid, layout(n) | ({} if grid.parameters else {"attractor": (np.int32,)}))
-    attractor = results.pop("attractor", None)
-    work = partial(_method(grid), grid.model, rtol, max_steps)
+    varying = [name for name in parameters or () if parameter_index(model, name) in grid.parameters]
+    totals = Totals(grid.model, grid.start, varying)
+    results = allocate(
+        grid, layout(n) | {"regime": (np.int32,)} | ({} if grid.parameters else {"attractor": (np.int32,)})
+    )
+    attractor, remarks = results.pop("attractor", None), results.pop("note")
+    work = partial(_classify_chunk, classify if totals.weights else _method(grid), totals, rtol, max_steps)
     options = {"threads": threads, "chunk": chunk, "store": store, "client": client, "progress": progress}
     run(work, grid, results, ("outcomes", rtol, max_steps), **options)  # type: ignore[arg-type]
 
+    np.divmod(results["regime"], len(REGIMES), out=(remarks, results["regime"]))
+    remarks[(results["regime"] == UNRESOLVED) & (remarks == 0)] = notes.Cause.OUT_OF_STEPS  # from a store without notes
+
     tables = {}
     if attractor is not None:
-        words = np.array([_describe(model, results, m) for m in _number_attractors(results, attractor)], str)
+        families = _count_sets(grid, totals) > _MOST_SETS
+        leaders = _number_attractors(results, attractor, families)
+        words = np.array([_describe(model, results, m, families) for m in leaders], str)
         tables = {"description": ("attractor_id", words), "attractor_id": np.arange(len(words))}
         results["attractor"] = attractor
     results["regime"] = np.array(REGIMES, dtype=object)[results["regime"]]
+    name = "note"
+    while name in {*model.variables, *grid.sizes, *grid.coords}:
+        name += "_"
+    results[name] = np.array([notes.words(k, model.variables) for k in range(remarks.max() + 1)], dtype=object)[remarks]
     return grid.dataset(results.pop("x"), results, tables)
+
+
+def _classify_chunk(
+    method: Callable[..., Columns], totals: Totals, rtol: float, max_steps: int, x: Array, p: Array, stop: Any
+) -> Columns:
+    """Classify each member on its own set. Its note goes into the number of its regime, so a store needs no column."""
+    results = unresolved(*x.shape)
+    for rows, model, extended in totals.batches(x, p):
+        if len(rows) == len(x):
+            results = method(model, rtol, max_steps, x, extended, stop)
+            break
+        for name, column in method(model, rtol, max_steps, x[rows], extended, stop).items():
+            results[name][rows] = column
+    results["regime"] = results["regime"] + len(REGIMES) * results.pop("note")
+    return results
+
+
+def _spread(grid: Grid, count: int) -> tuple[Array, Array]:
+    """The starts and parameters of so many members, from all over the grid."""
+    return grid.members((np.arange(count) * _GOLDEN % 1 * grid.size).astype(np.int64))
+
+
+def _count_sets(grid: Grid, totals: Totals) -> int:
+    """How many different values the conserved totals have among the starts, as far as a sample shows."""
+    if not totals.first_frequencies:
+        return 1
+    starts, weights = _spread(grid, _SAMPLE)[0], totals.values[: totals.first_frequencies]
+    largest = (abs(starts) @ abs(weights).T).max(0)
+    return len(np.unique((starts @ weights.T / np.where(largest > 0, largest, 1)).round(_TOTAL_DIGITS), axis=0))
 
 
 def _method(grid: Grid) -> Callable[..., Columns]:
     """How to classify: with trapping regions round the equilibria that a few members reach, where that pays."""
     if grid.parameters or grid.size < _LEAST_MEMBERS or len(grid.start) > _MOST_VARIABLES:
         return classify
-    numbers = (np.arange(_PILOTS) * _GOLDEN % 1 * grid.size).astype(np.int64)
-    pilot = classify(grid.model, _PILOT_RTOL, _PILOT_STEPS, *grid.members(numbers), np.zeros(1, np.int64))
-    members = _number_attractors(pilot, np.empty(len(numbers), np.int32))
+    pilot = classify(grid.model, _PILOT_RTOL, _PILOT_STEPS, *_spread(grid, _PILOTS), np.zeros(1, np.int64))
+    members = _number_attractors(pilot, np.empty(_PILOTS, np.int32), families=False)
     centres = [pilot["x"][m] for m in members if pilot["regime"][m] == EQUILIBRIUM and not pilot["neutral"][m]]
     with np.errstate(all="ignore"):
         found = [(region, centre) for centre in centres if (region := trapping_region(grid.model, centre)) is not None]
@@ -100,13 +157,13 @@ def _method(grid: Grid) -> Callable[..., Columns]:
     return partial(classify_with_regions, regions, caught) if found else classify
 
 
-def _same_attractor(results: Columns, member: int) -> Mask:
-    """The members that end on the same attractor as this one."""
+def _same_attractor(results: Columns, member: int, families: bool) -> Mask:
+    """The members that end on the same attractor as this one, or with ``families`` on one of the same kind."""
     regime, neutral = results["regime"][member], results["neutral"][member]
     same = (results["regime"] == regime) & (results["neutral"] == neutral)
     for survives in results["survives"].T:  # column by column, which is faster and needs little memory
         same &= survives == survives[member]
-    if regime == IRREGULAR or neutral:  # a continuum is one attractor, and so is all irregular motion of these species
+    if families or neutral or regime == IRREGULAR:  # a continuum is one attractor, and so is all irregular motion
         return same
     share = _SAME_EQUILIBRIUM if regime == EQUILIBRIUM else _SAME_MEAN
     for x in results["x"].T:
@@ -116,13 +173,13 @@ def _same_attractor(results: Columns, member: int) -> Mask:
     return same
 
 
-def _number_attractors(results: Columns, attractor: NDArray[np.int32]) -> list[int]:
+def _number_attractors(results: Columns, attractor: NDArray[np.int32], families: bool) -> list[int]:
     """Fill ``attractor``, and return one member of each. The order depends on the attractors alone, not on the grid."""
     leaders: list[int] = []
     attractor[:], left = -1, results["regime"] <= IRREGULAR
     while left.any():
         leader = int(left.argmax())
-        same = left & _same_attractor(results, leader)
+        same = left & _same_attractor(results, leader, families)
         same[leader] = True  # even if its state is NaN
         attractor[same], left = len(leaders), left & ~same
         leaders.append(leader)
@@ -145,13 +202,17 @@ def in_words(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]])) or "no species"
 
 
-def _describe(model: Model, results: Columns, member: int) -> str:
+def _describe(model: Model, results: Columns, member: int, families: bool) -> str:
     regime, present = results["regime"][member], np.flatnonzero(results["survives"][member])
     names = [model.variables[i] for i in present]
     if regime == IRREGULAR:
         return f"irregular motion of {in_words(names)}"
     if results["neutral"][member]:
         return f"continuum of {'cycles' if regime == CYCLE else 'equilibria'} with {in_words(names)}"
+    if families:
+        return (
+            f"{'cycles' if regime == CYCLE else 'equilibria'} with {in_words(names)}, depending on the start's totals"
+        )
     if regime == CYCLE:
         return f"cycle of {in_words(names)} with period {results['period'][member]:.4g}"
     values = [f"{name} = {value:.4g}" for name, value in zip(names, results["x"][member, present], strict=True)]

@@ -43,7 +43,8 @@ def test_the_point_lies_on_the_cycle():
 def test_an_unresolved_run_says_why():
     assert ending(pm.Model({"x": "x*(x - 1)"}), [1]).poised
     assert ending(pm.Model({"x": "1 - 2*heav(x - 1)"}), [0.2]).stuck
-    creeping = ending(pm.Model({"x": "1"}), [1])
+    assert ending(pm.Model({"x": "1"}), [1]).note == "x grows without bound"
+    creeping = ending(pm.Model({"x": "1"}), [1], horizon=10)
     assert creeping.regime == "unresolved" and not (creeping.poised or creeping.stuck or creeping.turns)
 
 

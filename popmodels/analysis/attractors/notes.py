@@ -1,0 +1,105 @@
+"""Why a run has no attractor, or what else a user should know of its result: the causes, their signs and their words.
+
+A note is kept as a small number, which holds its `Cause` and the variable that it is about.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popmodels.analysis.attractors.members import NO_RATE, Mask, Members
+from popmodels.solve.workspace import Array
+
+_CAUSES = 16  # room for so many in a note's number; stores hold these numbers, so it cannot change
+
+# Switches.
+_ACROSS = 1e-5  # a relative change that crosses a switch to which a run sticks: a thousand times its chatter
+_WIDER = 100  # over a change this many times as wide, a smooth rate changes far more than twice as much
+_JUMP = 1e-3  # of the rates on its two sides: a smaller one may be rounding
+
+# Growth without bound.
+_LEAST_RISES = 3  # legs in a row, each with no less of a gain than the last
+_NO_LESS = 0.9  # which allows for legs of unequal length; on the way to a limit the gains shrink far faster
+_AGES = 1e8  # such a rise is followed until the run is this many times as old, unless it affects nothing else
+_LADDER = (1, 3, 10, 30, 100)  # it must go on when its logarithm is higher by each of these, up to a factor of 1e43
+
+
+class Cause(IntEnum):
+    """What a note says. Stores hold these numbers, so new ones go at the end."""
+
+    NONE = 0
+    OUT_OF_STEPS = 1
+    TOO_SLOW = 2
+    SADDLE = 3
+    SWITCH = 4
+    HELD = 5
+    GROWS = 6
+    STUCK = 7
+
+
+_WORDS: dict[int, str] = {
+    Cause.OUT_OF_STEPS: "the steps ran out before the run settled; a higher max_steps may tell",
+    Cause.TOO_SLOW: "too slow to judge: the run is still creeping or spiralling, as it does near a bifurcation",
+    Cause.SADDLE: "the run sits on a saddle or another unstable equilibrium, where rounding would decide its fate",
+    Cause.SWITCH: "the run sticks to a switch in the rates, at the value given for {}",
+    Cause.HELD: "{0} died out and is held at zero against a positive rate; if it may be negative, list it in signed",
+    Cause.GROWS: "{} grows without bound",
+    Cause.STUCK: "the solver could not go on from the state given",
+}
+
+
+def note(cause: Cause, about: Mask | None = None) -> NDArray[np.intp] | int:
+    """The number of a note for each row of ``about``, on the first variable that it marks."""
+    return int(cause) if about is None else cause + _CAUSES * about.argmax(1)
+
+
+def words(number: int, variables: Sequence[str]) -> str:
+    """The note with this number."""
+    return _WORDS.get(number % _CAUSES, "").format(variables[number // _CAUSES])
+
+
+def held(members: Members, v: Array) -> Mask:
+    """The densities that are at zero although their rates are positive."""
+    system = members.system
+    return (v == -np.inf) & ~system.invariant & (system.growth(members.state(v), members.p) > NO_RATE)
+
+
+def on_switch(members: Members, v: Array) -> Mask:
+    """The variables in which the least change makes some rate jump."""
+    found = np.zeros(v.shape, bool)
+    for i, nudge in enumerate(_ACROSS * np.eye(v.shape[1])):
+        below, above, far_below, far_above = (members.motion(v + k * nudge)[0] for k in (-1, 1, -_WIDER, _WIDER))
+        smooth = np.maximum(abs(far_above - far_below) / 2, _JUMP * (abs(above) + abs(below)))
+        found[:, i] = (abs(above - below) > smooth).any(1)
+    return found
+
+
+class Rises:
+    """For each run and variable, the latest legs in a row in which its size has grown without slowing down."""
+
+    def __init__(self, size: int, n: int) -> None:
+        self.legs, self.since, self.gain = np.zeros((3, size, n))
+
+    def add(self, rows: NDArray[np.intp], before: Array, after: Array, t: Array) -> None:
+        """Count a leg that led from the states ``before`` to those ``after``, at time ``t``."""
+        gain = abs(after) - abs(before)
+        goes_on = (gain > 0) & (gain >= _NO_LESS * self.gain[rows]) & (self.legs[rows] > 0)
+        self.legs[rows], self.gain[rows] = np.where(goes_on, self.legs[rows] + 1, gain > 0), gain
+        self.since[rows] = np.where(goes_on, self.since[rows], t[:, None])
+
+    def boundless(self, rows: NDArray[np.intp], members: Members, before: Array, v: Array, t: Array) -> Mask:
+        """The variables whose rise nothing would stop. The last leg led from ``before`` to ``v``, at time ``t``."""
+        rising, density = self.legs[rows] >= _LEAST_RISES, members.system.density
+        ancient = rising & (t[:, None] > _AGES * self.since[rows])
+        change = np.nan_to_num(np.where(density, v - before, np.log(abs(v / before))), posinf=0, neginf=0)
+        change *= rising | ancient.any(1, keepdims=True)  # what an old rise drags along goes with it
+        change /= np.where(rising, change, NO_RATE).max(1, keepdims=True)
+        rate, outwards = members.motion(v)[0], np.where(density, 1, np.sign(v))
+        goes_on, unfelt = np.ones((2, len(v)), bool)
+        for height in _LADDER:
+            ahead = members.motion(np.where(density, v + height * change, v * np.exp(height * change)))[0]
+            goes_on &= ((ahead * outwards > 0) | ~rising).all(1)
+            unfelt &= ((ahead == rate) | rising).all(1)
+        return goes_on[:, None] & (ancient | rising & unfelt[:, None])

@@ -1,0 +1,163 @@
+"""Whether runs have come so close to a stable equilibrium that they cannot get away.
+
+Newton's method proposes a state, and the state is then checked. It must solve the equations. It must be linearly
+stable, also against each rare population as a whole. And its rates of decay must hardly differ from those where the
+run stands. Each equation is measured against its own slopes, so neither units nor a spread of time scales matter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from popmodels.analysis.attractors.convergence import Limit, Settings, alike, newton
+from popmodels.analysis.attractors.members import LOG_RARE, NO_RATE, Mask, Members, Rows
+from popmodels.solve.workspace import Array
+
+# Lengths are relative changes in the state.
+_REACH = 1e-3  # by trial: a longer reach stops runs sooner, but may span a basin's border near a bifurcation
+_FIELD = Settings(shift=1e-8, noise=1e-8, rescale=True, slowest_fall=-0.2)  # a rate of -x^k has the step -1/k
+_POLISH = 1e-5  # the longest correction that the check may make: it leaves an error of about its square
+_EXACT = 1e-11  # this near, the solver's error rather than the model decides on which side a run is
+_EDGE = 1e-12  # an equilibrium this near the domain is on its edge, to the accuracy of Newton's last step
+
+# The equations, each divided by the sum of its slopes.
+_SOLVED = 1e-12  # a rate or singular value below this is zero: a few thousand roundings, and far below 1e-9
+_REGULAR = 1e-4  # with a larger determinant, no singular value is small enough to need a look
+
+# Eigenvalues.
+_ROUNDING = 1e-14  # their error, as a share of the largest
+_UNDAMPED = 1e-10  # a real part below this share of its own eigenvalue is as good as none, and may be the state's error
+_HOPF_MARGIN = 100  # damping d may go with an unstable cycle at a distance of sqrt(d); this keeps ten times inside it
+_CONTINUUM_SLACK = 1e-6  # of the slowest other: a zero one that is off by this lets a run drift about as far
+_SPIRAL_SLACK = 10  # a spiral's damping varies round each turn by a few times its size, and that averages out
+
+# Populations that fade together.
+_RATE_DIGITS = 3  # to which their rates must agree for their ratio to count as settled
+_FAR = 1e4  # times their depth: how far one falls behind another whose rate differs in the last of those digits
+
+
+class Rest(NamedTuple):
+    """The members that are bound for an equilibrium, and those that stand at one which they are not bound for."""
+
+    limit: Limit
+    marginal: Mask  # for each row of the limit: what fades there does so ever more slowly, as at a threshold
+    poised: Rows  # so near an unstable equilibrium that rounding would decide
+    held: Rows  # at rest only because a density that has died out is kept at zero
+
+
+class _Check(NamedTuple):
+    """What the equations say of some states that Newton's method has found."""
+
+    v: Array
+    solved: Mask
+    fed: Mask  # a density that is zero there has an inflow
+    matrix: Array  # of slopes, without those between the variables that fade and the others
+    continuum: np.ndarray  # the number of zero eigenvalues that belong to the variables which last,
+    marginal: np.ndarray  # and to those which fade
+
+
+def bound_for_equilibrium(members: Members, v: Array) -> Rest:
+    """Try each row of ``v``."""
+    zeros = newton(lambda rows, v: _linearise(members[rows], v), members, v, np.full(len(v), _REACH), _FIELD)
+    members, fading, distance = members[zeros.rows], zeros.fading, zeros.distance[:, None]
+    check = _check(members, zeros.v, fading)
+    rates = np.linalg.eigvals(check.matrix)
+    rates = np.take_along_axis(rates, abs(rates).argsort(1), 1)
+    size, marginal = abs(rates), check.marginal > 0
+    zero = np.arange(v.shape[1]) < (check.continuum + check.marginal)[:, None]
+    noise = _ROUNDING * size[:, -1:] + _UNDAMPED * size
+
+    damped = -rates.real > np.maximum(_HOPF_MARGIN * distance**2 * size, noise)
+    unstable = (~zero & (rates.real > noise)).any(1)
+    exact = check.solved & (zeros.distance < _EXACT)
+    attracts = check.solved & ((zero | damped).all(1) | (exact & ~unstable)) & (marginal | ~zeros.slow)
+
+    slowest = np.where(zero, np.inf, size).min(1, keepdims=True)
+    drift = np.where(marginal[:, None], np.inf, _CONTINUUM_SLACK * np.where(zero.all(1)[:, None], 0, slowest))
+    slack = np.where(zero, drift, _SPIRAL_SLACK * distance * abs(rates.imag)) + noise
+    attracts &= alike(np.array([np.linalg.eigvals(zeros.matrices[0]).real, rates.real]), slack)
+
+    poised = exact & unstable & ~check.fed
+    if len(doubtful := np.flatnonzero((attracts & (fading.sum(1) > 1)) | (poised & fading.any(1)))):
+        returns = doubtful[_comes_back(members[doubtful], v[zeros.rows[doubtful]], check.v[doubtful], fading[doubtful])]
+        attracts[returns] = poised[returns] = False
+    attracts &= _touches_domain(members, check.v)
+    good, held = attracts & ~check.fed, attracts & check.fed
+    limit = zeros._replace(v=check.v).limit(good, check.continuum > 0)
+    return Rest(limit, marginal[good], zeros.rows[poised], zeros.rows[held])
+
+
+def _linearise(members: Members, v: Array) -> tuple[Array, Array]:
+    """The rate of ``v``, and the slopes of the rates by relative changes in the state."""
+    velocity, x, unit = members.motion(v)
+    return velocity, members.system.jacobian(x, members.p) * (unit[:, None] / unit[..., None])
+
+
+def _check(members: Members, v: Array, fading: Mask) -> _Check:
+    """Put each state into the equations, with the ``fading`` variables too rare to have any effect."""
+    system, n, there = members.system, v.shape[1], v > -np.inf
+    v, lasting = v + fading * 2 * LOG_RARE, there & ~fading
+    velocity, matrix = _linearise(members, v)
+    matrix[~(there[..., None] & there[:, None] & (lasting[:, None] | fading[..., None])) | (abs(matrix) < NO_RATE)] = 0
+    norm = np.einsum("mij->mi", abs(matrix))
+    solved = np.isfinite(np.einsum("mi->m", norm + velocity))
+    solved &= ~(fading & system.invariant & (velocity > _SOLVED * norm)).any(1)
+    fed = np.zeros(len(v), bool)
+    if (unguarded := ~lasting & ~system.invariant).any():
+        inflow = unguarded & (system.growth(members.state(v), members.p) > NO_RATE)
+        solved, fed = solved & ~(inflow & fading).any(1), inflow.any(1)
+    matrix[(fading[..., None] & lasting[:, None]) | ~solved[:, None, None]] = 0
+
+    norm = np.where(solved[:, None] & (norm > 0), norm, NO_RATE)
+    misfit = np.where(solved[:, None] & lasting & (abs(velocity) > NO_RATE), velocity / norm, 0)
+    scaled, nullity = matrix / norm[..., None], np.zeros((2, len(v)), int)
+    scaled[:, range(n), range(n)] -= ~there
+    if len(rows := np.flatnonzero((abs(np.linalg.det(scaled)) < _REGULAR) | (abs(misfit).max(1) > _SOLVED))):
+        step, at_rest, flat = _least_step(scaled[rows], misfit[rows])
+        solved[rows] &= at_rest & (abs(step).max(1) < _POLISH)
+        v[rows] += np.where(lasting[rows], step, 0)
+        nullity[:, rows] = np.rint([(flat * lasting[rows]).sum(1), (flat * fading[rows]).sum(1)])
+    fastest = np.einsum("mij->mi", abs(matrix)).max(1, keepdims=True, initial=0)
+    matrix[:, range(n), range(n)] -= ~there * (fastest + ~there.any(1, keepdims=True))  # as in Newton's method
+    return _Check(v, solved, fed, matrix, nullity[0], nullity[1])
+
+
+def _least_step(matrix: Array, misfit: Array) -> tuple[Array, Mask, Array]:
+    """Newton's step without a shift, which would hide a slow drift.
+
+    It leaves out the directions without any slope. Also return whether nothing drifts along those, and each variable's
+    share in them; the shares add up to their number.
+    """
+    left, singular, right = np.linalg.svd(matrix)
+    flat, parts = singular < _SOLVED, np.einsum("mij,mi->mj", left, misfit)
+    step = -np.einsum("mji,mj->mi", right, np.where(flat, 0, parts / singular))
+    return step, ~np.asarray((flat & (abs(parts) > _SOLVED)).any(1)), np.einsum("mji,mj->mi", right**2, flat)
+
+
+def _comes_back(members: Members, start: Array, v: Array, fading: Mask) -> Mask:
+    """Whether the ``fading`` variables can grow, in the proportions to which their present rates are leading.
+
+    Proportions matter where a rate depends on a ratio: a prey may fall only until its predator has fallen further.
+    """
+    fall = np.where(fading, -members.motion(start)[0], np.inf).clip(NO_RATE)
+    lag = np.log(fall / fall.min(1, keepdims=True)).round(_RATE_DIGITS)
+    depth = np.where(fading, -v, 0).max(1, keepdims=True)
+    matrix = _linearise(members, np.where(fading, v - _FAR * depth * lag, v))[1]
+    matrix[~(fading[..., None] & fading[:, None])] = 0
+    undefined = ~np.isfinite(matrix).all((1, 2))
+    matrix[undefined] = 0
+    rates = np.linalg.eigvals(matrix)
+    return undefined | (rates.real.max(1) > _SOLVED * abs(rates).max(1) + NO_RATE)
+
+
+def _touches_domain(members: Members, v: Array) -> Mask:
+    """Whether each point is in the domain or on its edge, to which a run may converge even if the edge is excluded."""
+    system = members.system
+    if not len(system.strict):
+        return np.ones(len(v), bool)
+    inside = system.inside(members.state(v), members.p)
+    if len(out := np.flatnonzero(~inside)):
+        rest = members[out]
+        for nudge in _EDGE * np.vstack([np.eye(system.n), -np.eye(system.n)]):
+            inside[out] |= system.inside(rest.state(v[out] + nudge), rest.p)
+    return inside
