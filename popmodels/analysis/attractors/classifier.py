@@ -23,6 +23,7 @@ from popmodels.analysis.attractors.leg_summary import (
     SWING,
     blank,
     moves,
+    out_of_trough,
     summarise,
 )
 from popmodels.analysis.attractors.members import STUCK, Mask, Members, Rows
@@ -49,6 +50,7 @@ _SHOT_STEPS = 4  # a shot may take this many times a leg's steps, as its toleran
 # Legs, in time. At rest steps grow without end, so time is limited too, loosely enough that steps usually end a leg.
 _FIRST_DURATION = 1e3  # in units of the fastest relative rate at the start
 _DURATION_GROWTH = 50  # times the length of the run so far
+_LATE, _LATE_GROWTH = 2048, 1000  # and after so many steps, when few legs are left in which to reach slow time scales
 _EXTREME = 1e200  # a rate or size beyond this, or its inverse, sets no scale: products with it would overflow
 # Memory.
 _PATH_NUMBERS = 1 << 20  # recorded at a time: 8 MB
@@ -158,6 +160,9 @@ class Classifier:
                 self._try_motion(part[going], leg if going.all() else _rows_of(leg, going), steps)
             stuck = part[self.open[part] & ((leg.t == 0) | (leg.status == STUCK))]
             self.open[stuck], self.stuck[stuck] = False, True
+        if recorded:
+            rows = rows[self.open[rows]]
+            self._try_growth(rows[self.rises.ancient(rows, self.results["t_end"][rows]).any(1)])
 
     def reopen(self) -> None:
         """Withdraw every verdict, so that the runs go on from where they stand."""
@@ -175,10 +180,10 @@ class Classifier:
         self.leg_start[rows] = start = self.u[rows]
         leg = members.leg(start, self.duration[rows], self.rtol, steps, _scalar_steps(steps), record)
         results["t_end"][rows] += leg.t
-        self.duration[rows] = _DURATION_GROWTH * results["t_end"][rows]
+        self.duration[rows] = (_DURATION_GROWTH if self.spent < _LATE else _LATE_GROWTH) * results["t_end"][rows]
         x = system.coordinates.decode(leg.u)
         if self.spent > _FIRST_LEG:  # most runs need no more, and are spared this
-            self.rises.add(rows, results["x"][rows], x, results["t_end"][rows])
+            self.rises.add(rows, results["x"][rows], x, leg.t, results["t_end"][rows])
         self.u[rows], results["x"][rows] = leg.u, x
         results["survives"][rows] = leg.u > np.where(system.logged | ~system.density, -np.inf, 0)
         self.members.size[rows] = np.where(system.density, 1, np.maximum(members.size, abs(leg.u)))
@@ -205,14 +210,20 @@ class Classifier:
         if not len(rows := np.flatnonzero((results["regime"] == UNRESOLVED) & (results["note"] == Cause.NONE))):
             return
         members, repeats = self.members[rows], self.repeats[rows]
-        before, v = members.from_solver(self.leg_start[rows]), members.from_solver(self.u[rows])
+        v = members.from_solver(self.u[rows])
         creeping = (self.now[rows, PEAK] > -np.inf).any(1) & (repeats[:, CROSSINGS] == 0)
         self._give_up(rows, Cause.OUT_OF_STEPS)
         self._give_up(rows[creeping | (repeats[:, LAPS] == 1)], Cause.TOO_SLOW)
         self._give_up(rows[self.stuck[rows]], Cause.STUCK)
         self._give_up(rows, Cause.HELD, notes.held(members, v))
         self._give_up(rows, Cause.SWITCH, notes.on_switch(members, v))
-        self._give_up(rows, Cause.GROWS, self.rises.boundless(rows, members, before, v, results["t_end"][rows]))
+        self._try_growth(rows)
+
+    def _try_growth(self, rows: Rows) -> None:
+        if len(rows):
+            members, t = self.members[rows], self.results["t_end"][rows]
+            before, v = members.from_solver(self.leg_start[rows]), members.from_solver(self.u[rows])
+            self._give_up(rows, Cause.GROWS, self.rises.boundless(rows, members, before, v, t))
 
     def _close(self, rows: Rows, regime: int, x: Array, survives: Mask, neutral: Mask | bool = False) -> None:
         density, results = self.system.density, self.results
@@ -225,6 +236,7 @@ class Classifier:
             return
         members = self.members[rows]
         v = members.from_solver(self.u[rows])
+        members = members.with_gentle_pull(v, self.results["t_end"][rows])
         limit, marginal, poised, held = bound_for_equilibrium(members, v)
         self.highest[rows], self.poised[rows[poised]] = np.maximum(self.highest[rows], v), True
         self._give_up(rows[poised], Cause.SADDLE)
@@ -241,18 +253,19 @@ class Classifier:
         """Summarise a recorded leg, and try for the regimes that do not come to rest."""
         laps_before = self.repeats[rows, LAPS]
         self.before[rows] = before = self.now[rows]
+        start = out_of_trough(self.members[rows], leg, before)
         self.now[rows], self.repeats[rows] = summarise(self.members[rows], leg, before, self.options.noise)
         if self.options.seek_cycles:
-            self._try_cycle(rows[self.repeating(rows)], steps)
+            self._try_cycle(rows[self.repeating(rows)], start[self.repeating(rows)], steps)
         if self.options.seek_irregular and self.system.n > _PLANE and (going := self.open[rows]).any():
             self._try_irregular(rows[going], laps_before[going], leg.t[going], steps)
         self.open[rows[self.results["t_end"][rows] - leg.t > self.options.horizon]] = False
 
-    def _try_cycle(self, rows: Rows, steps: int) -> None:
+    def _try_cycle(self, rows: Rows, v: Array, steps: int) -> None:
         if not len(rows):
             return
         members, shot = self.members[rows], _SHOT_STEPS * steps
-        v, amplitude = members.from_solver(self.u[rows]), self.repeats[rows, SWING].clip(*_AMPLITUDES)
+        amplitude = self.repeats[rows, SWING].clip(*_AMPLITUDES)
         limit, period = bound_for_cycle(members, v, self.repeats[rows, PERIOD], amplitude, shot)
         if not len(limit.rows):
             return

@@ -18,6 +18,7 @@ from popmodels.solve.workspace import Array
 _ITERATIONS = 4  # it converges quadratically from within its reach, so a member that needs more is not yet close
 _CONVERGED = 1e-4  # a step of this share of the reach is the last, since it leaves an error of about its square
 _FADING_STEPS = (-1.2, -0.8)  # the step of a species bound for zero is -1, give or take the others' movement
+_FADING_WHEN_RARE = -0.01  # the shift shortens the step of one that goes very slowly; below LOG_RARE this will do
 _DROP = 70  # a fading species' logarithm is lowered by this, a factor of 4e-31, which puts its effects below rounding
 _EMPTY_ROW = 1e-300  # keeps a row of zeros from being divided by zero
 _ALIKE = 0.1  # rates of decay that agree to this share at both ends leave the motion between nearly linear
@@ -44,10 +45,11 @@ class Settings(NamedTuple):
     shift: float  # added to the diagonal, so that steps along a continuum stay short; about the matrix's error
     noise: float  # the residual, over the reach, that counts as zero
     rescale: bool  # rates have units and may differ widely, so each row is divided by its norm
-    slowest_fall: float  # a density whose step is no lower is not tried as one that fades
+    slowest_fall: float  # a density whose step is no lower is not tried as one that fades,
+    rare: float  # unless its logarithm is below this; on a cycle it may only be in its trough
 
 
-_MAP = Settings(shift=_MULTIPLIER_ERROR, noise=1e-6, rescale=False, slowest_fall=_FADING_STEPS[1])
+_MAP = Settings(shift=_MULTIPLIER_ERROR, noise=1e-6, rescale=False, slowest_fall=_FADING_STEPS[1], rare=-np.inf)
 
 
 class Limit(NamedTuple):
@@ -95,8 +97,9 @@ def _newton_step(residual: Array, matrix: Array, there: Mask, settings: Settings
 
 def _fading(members: Members, v: Array, step: Array, settings: Settings) -> Mask:
     """The species that are very rare, or that Newton's first step sends to zero; or beyond, if they have an inflow."""
-    falls = (step < settings.slowest_fall) & ((step > _FADING_STEPS[0]) | ~members.system.invariant)
-    return members.system.density & (v > -np.inf) & (falls | (v < LOG_RARE))
+    falls = step < np.where(v < LOG_RARE, _FADING_WHEN_RARE, settings.slowest_fall)
+    falls &= (step > _FADING_STEPS[0]) | ~members.system.invariant
+    return members.system.density & (v > -np.inf) & (falls | (v < settings.rare))
 
 
 def newton(

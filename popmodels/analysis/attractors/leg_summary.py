@@ -22,6 +22,7 @@ _TIME, _GAP, _RATES = range(3)
 
 _NEAR_PEAK = 3  # a trough is over once the logarithm is back within this of its peak, since peaks vary in height
 _TROUGH = 6  # and it counts if it was this far down: twice that, so that the variation of peaks makes none
+_BURIED = 20  # this far below its peak a species has too little effect for shooting to see that it will return
 _GENTLE = 0.25  # a correction to the trapezoidal rule beyond this share of the values comes from a stiff slope's noise
 _CHORD_STEPS = 4  # to place a crossing within one step; each gains a digit or more, and shooting mends the rest
 _LEAST_SPAN = 1e-3  # of the widest rate's, so that the noise in a nearly constant rate does not count as a gap
@@ -42,6 +43,15 @@ def blank(size: int, n: int) -> Array:
 def moves(summaries: Array, alive: Mask, noise: float) -> Mask:
     """Whether the survivors swing by more than the solver's noise."""
     return np.any(alive & (summaries[:, HIGH] - summaries[:, LOW] > noise), axis=1)
+
+
+def out_of_trough(members: Members, leg: Leg, past: Array) -> Array:
+    """The last ``v`` of each path; or if a species is deep in a trough there, that of its later half with the least."""
+    v, returns = members.from_solver(leg.u), past[:, TROUGHS + 2] != 0
+    for m in np.flatnonzero((returns & members.system.density & (v < past[:, PEAK] - _BURIED)).any(1)):
+        path = members[np.array([m])].from_solver(leg.path[m, leg.points[m] // 2 : leg.points[m], 1:])
+        v[m] = path[(path - past[m, PEAK])[:, returns[m]].min(1).argmax()]
+    return v
 
 
 @compiled

@@ -1,7 +1,7 @@
 """Runs of one model that are followed together, one row each, in coordinates that have no units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from popmodels.compile.system import CompiledSystem, compiled_system
 from popmodels.ensemble.lanes import Leg, advance
 from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
 from popmodels.model.model import Model
+from popmodels.model.totals import total_weights
 from popmodels.solve.driver import STALLED, STATUSES
 from popmodels.solve.trajectory import integrate, step_budget
 from popmodels.solve.workspace import Array, compiled
@@ -26,6 +27,7 @@ _LOG_RAREST = -325.0  # and as far down as this, which leaves room for four such
 # The same for a species that is not there, about 1e-150: far below any that is, while its square is still a float.
 LOG_MISSING = -345.0
 NO_RATE = 1e-35  # a smaller rate is the effect of what is that rare, even through a power as low as 0.35
+_PULL = 3.0  # onto the set of the totals, over one leg: it undoes the solver's drift, and makes no leg stiff
 STUCK = -1  # the status of a leg outside the lanes whose steps stopped advancing, as they do on a switch
 
 
@@ -104,16 +106,31 @@ class Members:
         unit = np.where(system.density, x, self.size)
         return np.where(v > -np.inf, system.growth(x, self.p) / np.where(system.invariant, 1, unit), 0), x, unit
 
+    def with_gentle_pull(self, v: Array, age: Array) -> "Members":
+        """The same, drawn to the set of their totals about as fast as those turn over at ``v``, and within ``age``.
+
+        A faster pull would swamp the slow rates in the equations that it is added to.
+        """
+        if not self.system.symbolic.totals:
+            return self
+        p, x, weights = self.p.copy(), self.state(v), abs(total_weights(self.model))
+        p[:, -1] = 0
+        flows = np.einsum("mij,mj->mi", abs(self.system.jacobian(x, p)), abs(x))
+        turnover = np.einsum("mi,ki->mk", flows, weights) / np.einsum("mi,ki->mk", abs(x), weights)
+        p[:, -1] = np.fmax(turnover.min(1), _PULL / age)
+        return replace(self, p=p)
+
     def leg(
         self, u: Array, duration: Array, rtol: float, steps: int | None, alone: int | None = None, record: int = 0
     ) -> Leg:
         """Continue each run from ``u``. The arguments are those of `advance`."""
+        p = np.column_stack([self.p[:, :-1], _PULL / duration]) if self.system.symbolic.totals else self.p
         if self.lanes:
-            return advance(self.model, u, self.p, duration, rtol, self.stop, steps=steps, alone=alone, record=record)
+            return advance(self.model, u, p, duration, rtol, self.stop, steps=steps, alone=alone, record=record)
         steps = steps or step_budget(self.system.n)
         runs = [
-            integrate(self.model, start, end if record else [0, end], p=p, rtol=rtol, max_steps=steps, internal=True)
-            for start, end, p in zip(u, duration, self.p, strict=True)
+            integrate(self.model, start, end if record else [0, end], p=own, rtol=rtol, max_steps=steps, internal=True)
+            for start, end, own in zip(u, duration, p, strict=True)
         ]
         points = np.array([len(run.t) for run in runs], np.int64)
         path = np.empty((len(u), points.max(initial=0), 1 + self.system.n))

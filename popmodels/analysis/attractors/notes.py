@@ -9,7 +9,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.analysis.attractors.members import NO_RATE, Mask, Members
+from popmodels.analysis.attractors.members import NO_RATE, Mask, Members, Rows
 from popmodels.solve.workspace import Array
 
 _CAUSES = 16  # room for so many in a note's number; stores hold these numbers, so it cannot change
@@ -20,9 +20,9 @@ _WIDER = 100  # over a change this many times as wide, a smooth rate changes far
 _JUMP = 1e-3  # of the rates on its two sides: a smaller one may be rounding
 
 # Growth without bound.
-_LEAST_RISES = 3  # legs in a row, each with no less of a gain than the last
-_NO_LESS = 0.9  # which allows for legs of unequal length; on the way to a limit the gains shrink far faster
-_AGES = 1e8  # such a rise is followed until the run is this many times as old, unless it affects nothing else
+_LEAST_RISES = 3  # legs in a row, each with no less of a gain than the last for each doubling of the time
+_NO_LESS = 0.9  # which allows for the error of a gain; on the way to a limit the gains shrink far faster
+_AGES = 1e12  # such a rise is followed until the run is this many times as old, unless it affects nothing else
 _LADDER = (1, 3, 10, 30, 100)  # it must go on when its logarithm is higher by each of these, up to a factor of 1e43
 
 
@@ -82,24 +82,29 @@ class Rises:
     def __init__(self, size: int, n: int) -> None:
         self.legs, self.since, self.gain = np.zeros((3, size, n))
 
-    def add(self, rows: NDArray[np.intp], before: Array, after: Array, t: Array) -> None:
-        """Count a leg that led from the states ``before`` to those ``after``, at time ``t``."""
-        gain = abs(after) - abs(before)
+    def add(self, rows: Rows, before: Array, after: Array, duration: Array, t: Array) -> None:
+        """Count a leg of this ``duration`` that led from the states ``before`` to those ``after``, at time ``t``."""
+        gain = (abs(after) - abs(before)) / -np.log1p(-duration / t)[:, None]
         goes_on = (gain > 0) & (gain >= _NO_LESS * self.gain[rows]) & (self.legs[rows] > 0)
         self.legs[rows], self.gain[rows] = np.where(goes_on, self.legs[rows] + 1, gain > 0), gain
         self.since[rows] = np.where(goes_on, self.since[rows], t[:, None])
 
-    def boundless(self, rows: NDArray[np.intp], members: Members, before: Array, v: Array, t: Array) -> Mask:
+    def ancient(self, rows: Rows, t: Array) -> Mask:
+        """The variables that have been rising for longer, by time ``t``, than any spread of time scales explains."""
+        return (self.legs[rows] >= _LEAST_RISES) & (t[:, None] > _AGES * self.since[rows])
+
+    def boundless(self, rows: Rows, members: Members, before: Array, v: Array, t: Array) -> Mask:
         """The variables whose rise nothing would stop. The last leg led from ``before`` to ``v``, at time ``t``."""
         rising, density = self.legs[rows] >= _LEAST_RISES, members.system.density
-        ancient = rising & (t[:, None] > _AGES * self.since[rows])
+        ancient = self.ancient(rows, t)
         change = np.nan_to_num(np.where(density, v - before, np.log(abs(v / before))), posinf=0, neginf=0)
         change *= rising | ancient.any(1, keepdims=True)  # what an old rise drags along goes with it
         change /= np.where(rising, change, NO_RATE).max(1, keepdims=True)
         rate, outwards = members.motion(v)[0], np.where(density, 1, np.sign(v))
         goes_on, unfelt = np.ones((2, len(v)), bool)
         for height in _LADDER:
-            ahead = members.motion(np.where(density, v + height * change, v * np.exp(height * change)))[0]
-            goes_on &= ((ahead * outwards > 0) | ~rising).all(1)
+            ahead, x, _ = members.motion(np.where(density, v + height * change, v * np.exp(height * change)))
+            overflows = ~np.isfinite(members.system.jacobian(x, members.p)).all(2) & (height > _LADDER[0])
+            goes_on &= ((ahead * outwards > 0) | overflows | ~rising).all(1)
             unfelt &= ((ahead == rate) | rising).all(1)
         return goes_on[:, None] & (ancient | rising & unfelt[:, None])

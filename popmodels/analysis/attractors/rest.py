@@ -15,8 +15,9 @@ from popmodels.solve.workspace import Array
 
 # Lengths are relative changes in the state.
 _REACH = 1e-3  # by trial: a longer reach stops runs sooner, but may span a basin's border near a bifurcation
-_FIELD = Settings(shift=1e-8, noise=1e-8, rescale=True, slowest_fall=-0.2)  # a rate of -x^k has the step -1/k
-_POLISH = 1e-5  # the longest correction that the check may make: it leaves an error of about its square
+_SLOWEST_FALL = -0.2  # Newton's step for a rate of -x^k is -1/k, so this serves up to the fourth power
+_FIELD = Settings(shift=1e-8, noise=1e-8, rescale=True, slowest_fall=_SLOWEST_FALL, rare=LOG_RARE)
+_POLISH = 1e-4  # the longest correction that the check may make: it leaves an error of about its square
 _EXACT = 1e-11  # this near, the solver's error rather than the model decides on which side a run is
 _EDGE = 1e-12  # an equilibrium this near the domain is on its edge, to the accuracy of Newton's last step
 
