@@ -22,7 +22,7 @@ _JUMP = 1e-3  # of the rates on its two sides: a smaller one may be rounding
 # Growth without bound.
 _LEAST_RISES = 3  # legs in a row, each with no less of a gain than the last for each doubling of the time
 _NO_LESS = 0.9  # which allows for the error of a gain; on the way to a limit the gains shrink far faster
-_AGES = 1e12  # such a rise is followed until the run is this many times as old, unless it affects nothing else
+_AGES = 1e9  # such a rise is followed until the run is this many times as old, unless it affects nothing else
 _LADDER = (1, 3, 10, 30, 100)  # it must go on when its logarithm is higher by each of these, up to a factor of 1e43
 
 
