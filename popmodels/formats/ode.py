@@ -195,15 +195,17 @@ def _declarations(line: int, statement: str) -> list[Definition]:
             arguments = tuple(re.findall(NAME, found[2].lower())) if kind == "function" else ()
             if len(set(arguments)) < len(arguments):
                 raise refusal(line, f"two arguments of {found[1]} have the same name, and names ignore case.")
-            return [Definition(kind, found[1], line, formula.strip(), arguments)]
+            return [Definition(kind, found[1], line, formula.rstrip("; ").strip(), arguments)]
     examples = "x'=r*x, par r=1, init x=1 or f(x)=x^2; a comment starts with #"
     raise refusal(line, f"cannot read {shorten(statement)}. Expected a statement such as {examples}.")
 
 
 def _assignments(kind: str, line: int, text: str) -> list[Definition]:
-    """Read ``a=1, b = 2 c``. A name without a value is zero."""
+    """Read ``a=1, b = 2 c; d=3``. A name without a value is zero."""
+    if re.search(r";[ ,;]*+[^ ,;=]++(?! ?=)", text):
+        raise refusal(line, "after a semicolon there must be name=number. A comment starts with #.")
     found = []
-    for item in re.findall(r"[^ ,]+", re.sub(r" ?= ?", "=", text)):
+    for item in re.findall(r"[^ ,]+", re.sub(r" ?= ?", "=", re.sub(r";(?![^ ,])", " ", text))):
         name, equals, value = item.partition("=")
         if not re.fullmatch(NAME, name):
             raise refusal(line, f"expected name=number, as in a=0.5, but found {shorten(item)}.")
@@ -216,5 +218,6 @@ def _plain_number(definition: Definition) -> float:
     text = definition.formula
     if not re.fullmatch(rf"[-+]?(?>{NUMBER})", text) or math.isinf(float(text)):
         hint = f" For a formula write !{definition.name}=..." if definition.kind == "parameter" else ""
+        hint = " Put a space after the semicolon, or XPPAUT drops what follows it." if ";" in text else hint
         raise refusal(definition.line, f"{definition.name} must be a plain finite number, not {shorten(text)}.{hint}")
     return float(text)

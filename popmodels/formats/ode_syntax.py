@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, NoReturn
 
 from popmodels.formats.refusals import LineError, refusal, unsupported
+from popmodels.model.advice import about_name, about_symbol
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.syntax import COMPARISONS, NAME, NUMBER, Node, Reader
 
@@ -82,7 +83,8 @@ class _OdeReader(Reader):
 
     def fail(self, wanted: str) -> NoReturn:
         found = shorten(self.peek()) if self.peek() else "the end of the line"
-        raise ModelError(f"expected {wanted}, but found {found}")
+        advice = about_symbol(self.text, self.tokens[self.position][2]) if self.peek() in (",", ".", ";") else ""
+        raise ModelError(f"expected {wanted}, but found {found}. {advice}".rstrip(". "))
 
     def close(self, closing: str) -> None:
         if self.peek() != closing:
@@ -160,5 +162,6 @@ class _OdeReader(Reader):
             raise unsupported(self.definition.line, _UNSUPPORTED[name])
         if name not in _ARITY:
             declared = [definition.name for definition in self.definitions.values()]
-            raise unknown("name", token, declared + (list(_ARITY) if self.peek() == "(" else []))
+            known = declared + (list(_ARITY) if self.peek() == "(" else [])
+            raise unknown("name", token, known, about_name(token, declared))
         return Node("call", name, self.bracketed(name, _ARITY[name]))

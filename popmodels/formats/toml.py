@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from popmodels.formats.refusals import MAX_EQUATIONS, MAX_TEXT, refusal
+from popmodels.model.advice import about_number, about_variable
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model
 
@@ -16,6 +17,8 @@ TOML_FORMAT = 1  # what a file gives as ``format``
 # These are also the names of Model's arguments and attributes.
 _TABLES = ("equations", "parameters", "initial")
 _LISTS = ("domain", "signed")
+
+_LONGEST_SHOWN = 200  # characters of a name or formula in a corrected line: any that is typed on one line
 
 # tomllib takes quadratic time over the parts of a dotted key, and a model file has no use for more than two.
 _MAX_KEY_PARTS = 20
@@ -57,10 +60,58 @@ def _decode_toml(text: str) -> dict[str, Any]:
     except RecursionError:
         raise ModelError("It is nested too deeply for a model file.") from None
     except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))  # else it is at the end; before Python 3.14 only the text says
+        lines = text.split("\n")[: int(place[1])] if place else text.rstrip().split("\n")
+        tables = re.findall(r"^\s*+\[ *(\w+) *\]", "\n".join(map(str.strip, filter(str.strip, lines))), re.MULTILINE)
+        if cause := _cause(lines[-1].strip(), tables[-1] if tables else ""):
+            raise ModelError(f"It is not valid TOML at line {len(lines)}: {shorten(lines[-1])}. {cause}") from None
         raise ModelError(
             f"It is not valid TOML: {error}. Equations and non-ASCII names stand in quotes, as in "
             '"α" = "r*α", and numbers are written as 0.5 or 1e-3.'
         ) from None
+
+
+def _cause(line: str, table: str) -> str:
+    """What is wrong with a line of ``table`` that TOML refuses, if it is a common slip."""
+    code = line.partition("#")[0]
+    key, equals, value = (part.strip() for part in code.partition("="))
+    quoted = value.startswith(("'", '"'))
+    if advice := about_variable(key):
+        return advice
+    if re.search("[“”„‘’«»]", code):
+        return 'It has curly quotes, as word processors make them. Use straight ones: ".'
+    if line.startswith(("%", "//", ";")):
+        return "A comment starts with #."
+    if not quoted and re.search("[−–—]", value or key):
+        return "Its minus sign is a typographic one. Type a hyphen: -."
+    if not equals:
+        return "Write name = value, with an equals sign." if re.match(r"\w+ *(:|<-)", line) else ""
+    if not key.isascii() and not key.startswith(("'", '"')):
+        return f'In TOML, non-ASCII names stand in quotes, as in "{key[:_LONGEST_SHOWN]}".'
+    if re.search(r"[;,] *\w+ *=", value) and not value.startswith("{"):
+        return "Give each entry a line of its own."
+    if value.endswith((";", ",")) and not value.startswith("["):
+        return f"Remove the {value[-1]!r} at its end."
+    if not value:
+        return "It has no value."
+    if _is_toml(line):
+        return "This name already has a value."
+    if quoted:
+        return "Its closing quote is missing." if line.count(value[0]) % 2 and value[:3] != 3 * value[0] else ""
+    if table == "equations":
+        return f'A formula stands in quotes, as in {key[:_LONGEST_SHOWN]} = "{value[:_LONGEST_SHOWN]}".'
+    if key in _LISTS:
+        return f'Each entry stands in quotes, as in {key} = ["..."].'
+    if table in _TABLES and not value.startswith(("[", "{")) and _is_toml(f"{key} = 0"):
+        return about_number(value)
+    return ""
+
+
+def _is_toml(line: str) -> bool:
+    try:
+        return bool(tomllib.loads(line))
+    except ValueError:
+        return False
 
 
 def _check_version(version: Any) -> None:

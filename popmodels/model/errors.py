@@ -6,6 +6,8 @@ from collections.abc import Collection, Iterable, Mapping, Set
 from numbers import Real
 from typing import Any
 
+from popmodels.model.advice import about_number
+
 _MAX_LISTED = 40  # names in a message: all those of a usual model, in a few lines
 _MAX_COMPARED = 80  # characters of a misspelt name; difflib takes quadratic time
 _NARROWEST_RANGE = 1e-12  # relative to its ends: this holds a few thousand floats, and less could not be divided up
@@ -29,12 +31,12 @@ def shorten(value: Any, limit: int = 60) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
-def unknown(kind: str, name: Any, known: Iterable[str]) -> ModelError:
-    """The error for a name that is not among ``known``, with the nearest match."""
+def unknown(kind: str, name: Any, known: Iterable[str], advice: str = "") -> ModelError:
+    """The error for a name that is not among ``known``, with the ``advice`` or else the nearest match."""
     names = list(known)
     close = [n for n in names if n.lower() == str(name).lower()]
     close = close or difflib.get_close_matches(str(name)[:_MAX_COMPARED], names, 1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    hint = f" {advice}" if advice else f" Did you mean {close[0]!r}?" if close else ""
     listed = ", ".join(names[:_MAX_LISTED]) + (", ..." if len(names) > _MAX_LISTED else "")
     return ModelError(f"Unknown {kind} {shorten(name)}.{hint} Choose from: {listed or '(there are none)'}.")
 
@@ -49,7 +51,8 @@ def finite(value: Any, what: str) -> float:
             return float(value)
     except (OverflowError, TypeError):
         pass
-    raise ModelError(f"{what} must be a finite number, not {shorten(value)}.")
+    advice = f" That is text. {about_number(value)}".rstrip() if isinstance(value, str) else ""
+    raise ModelError(f"{what} must be a finite number, not {shorten(value)}.{advice}")
 
 
 def positive(value: Any, what: str) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from popmodels.model.advice import about_variable
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, finite, shorten, unknown
 from popmodels.model.hooks import provider
@@ -126,11 +127,16 @@ class Model:
         """Read a formula in this model's variables and parameters, as a SymPy expression."""
         return parse_expression(_text(text, "A formula"), self.symbols, "the formula")
 
-    def with_parameters(self, /, **changes: Any) -> "Model":
-        """The same equations with other parameter values. This compiles nothing."""
+    def with_parameters(self, /, *mappings: Mapping[str, Any], **changes: Any) -> "Model":
+        """The same equations with other parameter values, given as ``K=6`` or ``{"K": 6}``. This compiles nothing."""
+        if not all(hasattr(given, "items") for given in mappings):
+            raise ModelError(f"Name each value, as in with_parameters(K=6) or {{'K': 6}}, not {shorten(mappings)}.")
+        changes = {name: value for given in (*mappings, changes) for name, value in given.items()}
         for name in changes:
             if name not in self._parameters:
-                raise unknown("parameter", name, self._parameters)
+                is_start = name == "initial" or name in self.variables
+                advice = "A start is given to the tool, as in simulate(model, t, initial={...})." * is_start
+                raise unknown("parameter", name, self._parameters, advice)
         return _rebuild(self._equations, self._parameters | changes, self._given_start, self._domain, self._signed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -205,6 +211,11 @@ def with_system(model: Model, system: System, p: NDArray[np.float64]) -> Model:
     return changed
 
 
+def with_start(model: Model, start: Any) -> Model:
+    """``model`` with another default start, or with none."""
+    return _rebuild(model._equations, model._parameters, start, model._domain, model._signed)
+
+
 def parameter_vector(model: Model) -> NDArray[np.float64]:
     """The values of a model's parameters, as its kernels take them."""
     return model._p
@@ -251,7 +262,7 @@ def _start_entry(model: Model, name: str, value: Any) -> dict[str, float]:
             raise ModelError(f"The start of {name} needs 1 or {len(elements)} numbers, not {values.size}.")
         return dict(zip(elements, np.broadcast_to(values, len(elements)).tolist(), strict=True))
     if name not in model.variables:
-        raise unknown("variable", name, model.variables)
+        raise unknown("variable", name, model.variables, about_variable(str(name)))
     return {name: finite(value, f"The start of {name}")}
 
 
@@ -284,7 +295,9 @@ def _check_names(equations: Any, parameters: Any) -> None:
         raise ModelError(f"Parameters map each name to a number, as in {{'r': 1}}, not {shorten(parameters)}.")
     for name in (*equations, *parameters):
         if not isinstance(name, str) or not re.fullmatch(NAME, name):
-            raise ModelError(f"{shorten(name)} cannot be a name. Use letters, digits and _, and start with a letter.")
+            advice = about_variable(str(name)) or "Use letters, digits and _, and start with a letter."
+            argument = "equations" if name in equations else "parameters"
+            raise ModelError(f"{shorten(name)} cannot be a name. {advice}").about(argument, str(name))
         if name in equations and name in parameters:
             raise ModelError(f"{name} is both a variable and a parameter. Rename one, or put its value under initial.")
         if name in equations and name in RESERVED:

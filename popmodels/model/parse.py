@@ -7,6 +7,7 @@ from typing import Any
 
 import sympy as sp
 
+from popmodels.model.advice import about_function, about_name
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.functions import FUNCTIONS, choose, matmul
 from popmodels.model.syntax import Node, read
@@ -83,18 +84,22 @@ def _lookup(name: str, names: Symbols) -> sp.Expr:
         return sp.pi
     if name == "t":
         raise ModelError("it uses the time t, but a model's equations may not depend on time")
-    raise ModelError(f"{unknown('name', name, names)} A parameter needs a value")
+    raise ModelError(f"{unknown('name', name, names, about_name(name, names))} A parameter needs a value")
 
 
 def _call(node: Node, names: Symbols) -> sp.Expr:
     if node.text not in FUNCTIONS:
+        if node.text in names and node.children == (Node("name", "t"),):
+            raise ModelError(f"write {node.text} in place of {node.text}(t)")
         if node.text in names:
             raise ModelError(f"{node.text} is not a function; write a product as {node.text}*(...)")
-        raise unknown("function", node.text, sorted(name for name in FUNCTIONS if not name.startswith("arc")))
+        listed = sorted(name for name in FUNCTIONS if not name.startswith("arc"))
+        raise unknown("function", node.text, listed, about_function(node.text, names))
     counts, function = FUNCTIONS[node.text]
     if len(node.children) not in counts:
         wanted = counts[0] if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
-        raise ModelError(f"{node.text} takes {wanted} argument(s), not {len(node.children)}")
+        comma = ". A comma separates arguments; write decimals with a point" * (len(node.children) > counts[-1])
+        raise ModelError(f"{node.text} takes {wanted} argument(s), not {len(node.children)}{comma}")
     if node.text != "where":
         return construct(function, *(_build(child, names) for child in node.children))
     result, otherwise = (_build(child, names) for child in node.children[1:])

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, NoReturn
 
+from popmodels.model.advice import about_symbol
 from popmodels.model.errors import ModelError, shorten
 
 MAX_LENGTH = 20_000  # characters in a formula: several pages, and few enough to bound SymPy's work on it
@@ -12,7 +13,7 @@ MAX_DEPTH = 50  # levels of brackets, signs and calls; each takes several of Pyt
 NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 COMPARISONS = ("<", "<=", ">", ">=")
-_SPELLINGS = {"**": "^", "−": "-", "–": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
+_SPELLINGS = {"**": "^", "÷": "/", "≤": "<=", "≥": ">="} | dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("·×⋅∗∙", "*")
 _LOOSEST_FIRST = ("comparison", "sum", "product", "matmul", "power")
 
 
@@ -105,7 +106,7 @@ class Reader:
     def __init__(self, text: str) -> None:
         self.tokens = [(m.lastgroup, self.spellings.get(m[0], m[0]), m.start()) for m in self.pattern.finditer(text)]
         self.tokens.append((None, "", len(text)))
-        self.position = self.depth = 0
+        self.text, self.position, self.depth = text, 0, 0
 
     def peek(self) -> str:
         return self.tokens[self.position][1]
@@ -120,12 +121,13 @@ class Reader:
     def fail(self, wanted: str) -> NoReturn:
         _, token, column = self.tokens[self.position]
         found = f"{shorten(token)} at character {column + 1}" if token else "the end of the text"
-        raise ModelError(f"expected {wanted}, but found {found}")
+        raise ModelError(f"expected {wanted}, but found {found}. {about_symbol(self.text, column)}".rstrip(". "))
 
     def close(self, closing: str) -> None:
-        kind, token, _ = self.tokens[self.position]
+        kind, token, column = self.tokens[self.position]
         if token != closing:
-            product = " (write a product with *)" if kind or token == "(" else ""
+            adjacent = (kind or token == "(") and not about_symbol(self.text, column)
+            product = " (write a product with *)" if adjacent else ""
             self.fail(("an operator or ')'" if closing else "an operator") + product)
         self.position += 1
 
