@@ -22,6 +22,7 @@ _PUBLIC = {
     "zip_bifurcation": "analysis.continuation.zip",
     "limit_cycle": "analysis.attractors.limit_cycle",
     "lyapunov_exponents": "analysis.attractors.lyapunov",
+    "to_frame": "model.frames",
     "plot_time_series": "plot.orbits",
     "plot_orbits": "plot.orbits",
     "plot_phase_plane": "plot.phase",
@@ -56,6 +57,7 @@ __all__ = [
     "plot_time_series",
     "simulate",
     "sweep",
+    "to_frame",
     "zip_bifurcation",
 ]
 
@@ -71,6 +73,7 @@ if TYPE_CHECKING:  # editors and type checkers read these lines, and cannot foll
     from popmodels.ensemble.sweep import sweep
     from popmodels.formats.files import load
     from popmodels.model.errors import ModelError
+    from popmodels.model.frames import to_frame
     from popmodels.model.model import Model
     from popmodels.plot.explorer import explore
     from popmodels.plot.orbits import plot_orbits, plot_time_series
