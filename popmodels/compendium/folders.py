@@ -14,6 +14,7 @@ from popmodels.model.errors import ModelError
 
 _MANIFEST = ".popmodels.json"
 _FORMAT = 1
+SCRATCH = ".popmodels-"  # with a folder's name, begins the names of what a run keeps beside it while it works
 
 
 def written_by_us(folder: Path) -> set[str]:
@@ -43,7 +44,8 @@ def staged(target: Path) -> Iterator[Path]:
     If it cannot, as on Windows while a file in ``target`` is open, it is kept alongside and `SetAside` is raised.
     """
     target = target.resolve()
-    with tempfile.TemporaryDirectory(prefix=".popmodels-", dir=target.parent, ignore_cleanup_errors=True) as scratch:
+    prefix = f"{SCRATCH}{target.name}."
+    with tempfile.TemporaryDirectory(prefix=prefix, dir=target.parent, ignore_cleanup_errors=True) as scratch:
         new = Path(scratch, "new")
         new.mkdir()
         yield new
@@ -55,13 +57,18 @@ def staged(target: Path) -> Iterator[Path]:
                 shutil.copy2(target / name, new / name, follow_symlinks=False)
             _swap(new, target, Path(scratch, "old"))
         except (OSError, ModelError) as error:
-            names = (target.with_name(f"{target.name}.new{number or ''}") for number in itertools.count())
-            aside = shutil.move(new, next(name for name in names if not os.path.lexists(name)))
+            aside = shutil.move(new, free_name(target, "new"))
             reason = str(getattr(error, "strerror", None) or error).rstrip(".")
             raise SetAside(
                 f"{target.name} ran to its end, and its results are in {aside}. They could not replace {target}: "
                 f"{reason}. If a file in that folder is open, close it; then put the new folder in its place."
             ) from None
+
+
+def free_name(target: Path, ending: str) -> Path:
+    """An unused path beside ``target``, such as ``paper.new`` or ``paper.new1``."""
+    names = (target.with_name(f"{target.name}.{ending}{number or ''}") for number in itertools.count())
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def _swap(new: Path, target: Path, old: Path) -> None:

@@ -12,7 +12,7 @@ import nbformat
 import yaml
 
 from popmodels import papers
-from popmodels.compendium import edition, folders
+from popmodels.compendium import edition, folders, locks
 from popmodels.compendium.kernels import Kernels, NotebookError
 from popmodels.compendium.parameters import checked, checked_options
 from popmodels.model.errors import ModelError, unknown
@@ -82,6 +82,11 @@ def run(jobs: Sequence[Job], report: Callable[[Job, float], None] = lambda job, 
     for job in jobs:
         folders.written_by_us(job.target)
         job.target.parent.mkdir(parents=True, exist_ok=True)
+    with locks.claimed(job.target for job in jobs):
+        return _run_side_by_side(jobs, report)
+
+
+def _run_side_by_side(jobs: Sequence[Job], report: Callable[[Job, float], None]) -> list[str | None]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # One kernel more than cores: with two of each, the fifth notebook would run alone beside an idle core.
     kernels, pool = Kernels(), ThreadPoolExecutor(min(cores + 1, _MOST_KERNELS))
@@ -104,7 +109,8 @@ def run(jobs: Sequence[Job], report: Callable[[Job, float], None] = lambda job, 
         kernels.stop()
         pool.shutdown(cancel_futures=True)
         for out in {target.parent for target in replaced}:  # also after Ctrl-C, so that the front page stays true
-            edition.bind(out)
+            with locks.turn():
+                edition.bind(out)
 
 
 def _run_one(job: Job, kernels: Kernels, report: Callable[[Job, float], None]) -> str | None:
