@@ -47,8 +47,11 @@ def _cell(value: Any) -> str:
 
 
 def _drawn(figure: Figure) -> Iterator[list[Any]]:
-    """A row for each point of each curve, scatter and mesh. ``part`` tells apart curves of the same name."""
-    yield ["panel", "series", "part", "x", "y", "z"]
+    """A row for each point of each curve, scatter and mesh. ``part`` tells apart curves of the same name.
+
+    ``x``, ``y`` and ``z`` are places in the picture, and the last three columns say what each of them measures.
+    """
+    yield ["panel", "series", "part", "x", "y", "z", "x_name", "y_name", "z_name"]
     for number, ax in enumerate(ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
         letter = re.match(r"\((\w+)\)", ax.get_title(loc="left"))
         part = 0
@@ -56,12 +59,23 @@ def _drawn(figure: Figure) -> Iterator[list[Any]]:
             if artist.get_label() == "_flow":  # decoration
                 continue
             name = re.sub(r"^_(child\d+|nolegend_)?|[$\\{}]", "", str(artist.get_label())) or artist.get_gid() or ""
-            words = _meanings(artist)
+            words, quantities = _meanings(artist), _quantities(ax, artist)
             for points in _points(artist):
                 part += 1
                 for point in points[np.isfinite(points[:, :2]).all(axis=1)].tolist():
                     series = words.get(point[-1], name)
-                    yield [letter[1] if letter else number + 1, series, part, *point, *[""] * (3 - len(point))]
+                    place = [*point, *[""] * (3 - len(point))]
+                    yield [letter[1] if letter else number + 1, series, part, *place, *quantities]
+
+
+def _quantities(ax: Any, artist: Any) -> list[str]:
+    """The labels of the axes and of the colour bar, as plain text. Panels that share an axis share its label."""
+    across = [each.get_xlabel() for each in (ax, *ax.get_shared_x_axes().get_siblings(ax))]
+    up = [each.get_ylabel() for each in (ax, *ax.get_shared_y_axes().get_siblings(ax))]
+    bar = getattr(artist, "colorbar", None) if isinstance(artist, QuadMesh) else None
+    third = [ax.get_zlabel()] if ax.name == "3d" else [bar.ax.get_ylabel(), bar.ax.get_xlabel()] if bar else []
+    labels = [next(filter(None, texts), "") for texts in (across, up, third)]
+    return [" ".join(re.sub(r"\\math\w+|[$\\{}]", "", text).split()) for text in labels]
 
 
 def _meanings(artist: Any) -> dict[float, str]:

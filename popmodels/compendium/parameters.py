@@ -14,6 +14,8 @@ from popmodels.papers import Parameter
 if TYPE_CHECKING:
     from popmodels.model.model import Model
 
+ANALYSIS_PARAMETERS = ("model_file", "vary", "changes")  # of the notebook behind ``popmodels analyze``
+
 
 def number(value: Any, what: str) -> float:
     """A finite number, given as one or as text. papermill and YAML both leave ``1/3`` or ``1e-3`` as text."""

@@ -3,7 +3,7 @@
 import json
 import os
 import platform
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
@@ -14,9 +14,9 @@ import matplotlib.pyplot as plt
 from IPython.display import display
 from matplotlib.figure import Figure
 
-from popmodels.compendium import figures
+from popmodels.compendium import figures, stale
 from popmodels.compendium.evidence import Evidence, verdict
-from popmodels.compendium.parameters import checked, injected_names
+from popmodels.compendium.parameters import ANALYSIS_PARAMETERS, checked, injected_names
 from popmodels.compendium.results import FORMAT, OUTPUT_VARIABLE, badge
 from popmodels.compendium.tables import Output, plain, rounded, table
 from popmodels.model.errors import ModelError
@@ -32,9 +32,11 @@ class Gallery:
     """The figures of one run of a notebook.
 
     Files are written only under the ``popmodels`` command, or where the variable ``POPMODELS_OUTPUT`` names a folder.
+    Once one of the notebook's ``parameters`` is edited, later cells refuse to run until this is made anew.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, parameters: Collection[str] = ANALYSIS_PARAMETERS) -> None:
+        stale.watch(type(self).__name__, parameters)
         self._folder = Path(os.environ[OUTPUT_VARIABLE]) if os.environ.get(OUTPUT_VARIABLE) else None
         self._figures: dict[str, dict[str, str]] = {}
         style.use()
@@ -71,7 +73,7 @@ class Study(Gallery):
         self._paper = paper
         self._values: dict[str, Any] = {}
         self._claims: dict[str, dict[str, Any]] = {}
-        super().__init__()
+        super().__init__(self.parameters)
 
     def _ipython_display_(self) -> None:
         rules = self._paper.PARAMETERS

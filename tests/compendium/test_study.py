@@ -80,6 +80,7 @@ def test_a_study_writes_its_results(tmp_path, monkeypatch):
     study = Study(PAPER, namespace)
     figure, (ax,) = panels()
     ax.plot([0, 1], [2, 3], label="=prey")
+    ax.set(xlabel="time $t$", ylabel="$x$")
     study.figure("fig1", figure, "A line.", alt="A rising line", numbers={"end": 3})
     study.claim("one", "It holds.", lambda: 1 / 0, needs={"K > 1": namespace["K"] > 1})
     study.claim("two", "It holds.", case("here", False), fix=("Say there.", case("there", True)), figure="fig1")
@@ -91,6 +92,7 @@ def test_a_study_writes_its_results(tmp_path, monkeypatch):
     assert sorted(path.name for path in (tmp_path / "figures").iterdir()) == ["fig1.csv", "fig1.pdf", "fig1.png"]
     rows = list(csv.DictReader((tmp_path / "figures/fig1.csv").read_text(encoding="utf-8").splitlines()))
     assert [(row["series"], row["x"], row["y"]) for row in rows] == [("'=prey", "0", "2"), ("'=prey", "1", "3")]
+    assert {(row["x_name"], row["y_name"], row["z_name"]) for row in rows} == {("time t", "x", "")}
 
 
 def test_a_map_of_outcomes_is_written_in_words(tmp_path):
