@@ -12,9 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popmodels.analysis.equilibria.find import equilibria
+from popmodels.compile.system import compiled_system
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, finite, interval, shorten, unknown
-from popmodels.model.model import Model, read_start, require_model
+from popmodels.model.model import Model, parameter_vector, read_start, require_model, start_vector, with_start
+from popmodels.model.totals import describe_totals, restricted, total_weights
 from popmodels.plot.live import Picture, Slider
 from popmodels.plot.orbits import plot_time_series
 from popmodels.plot.phase import SPARE, plot_phase_plane, round_range, time_scale
@@ -29,8 +31,11 @@ _LIMIT_STEPS = 5  # round limits are multiples of about a fifth of the range: co
 _DECADES = (-320, 300)  # the limits of a logarithmic axis stay within floating point
 _DIGITS = 4  # of the last state, so that it fits a line or two
 _START_SHARE = 0.4  # of a variable's largest equilibrium value: near enough to show, and far enough to move
+_SHARE_DIGITS = 14  # of a frequency: 0.7 and not 0.7000000000000001, while the sum still counts as 1
 _TABLE = "line-height:1.3; width:fit-content; padding:0 0 0 8px"
 _WRAP = {"flex_flow": "row wrap", "align_items": "flex-start"}
+
+Case = tuple[Model, dict[str, float], float]  # with a start and an end time
 
 
 def explore(
@@ -52,7 +57,7 @@ def explore(
         and an end time under ``"t"``. What it leaves out is as the explorer began.
     ranges
         ``(low, high)`` for the slider of a parameter, of a variable's start, or of ``"t"``. A number typed beside a
-        slider may lie outside its range.
+        slider may lie outside its range. A default range stops short of values at which a run cannot start.
     t, initial
         The end time and the start. By default a time that suits the eigenvalues, and the model's own start.
     names
@@ -84,6 +89,8 @@ class Explorer(widgets.VBox):
         self._shown = [name for name in dict.fromkeys(names) if name in model.variables] or list(model.variables)
         found = _equilibria(model)
         start = _some_start(model, found) | dict(model.initial) | read_start(model, initial)
+        if describe_totals(restricted(with_start(model, start))) != getattr(found, "totals", ()):
+            found = _equilibria(with_start(model, start))
         self._case = (model, start, time_scale(found) if t is None else finite(t, "The end time t"))
         self._cases = [self._case, *(self._read_preset(name, preset) for name, preset in presets.items())]
         self._make_sliders([name for name in scalars if name in names] or scalars, ranges, found)
@@ -114,10 +121,15 @@ class Explorer(widgets.VBox):
     def _make_sliders(self, parameters: list[str], ranges: Mapping[str, Any], found: Any) -> None:
         """Sliders for the parameters, the starts and the end time, each with room for its value in every case."""
 
-        def slider(name: str, text: str, values: Sequence[float], reach: float = 0) -> Slider:
+        frequencies = {name for group in _frequencies(*self._case[:2]) for name in group}
+
+        def slider(name: str, text: str, values: Sequence[float], reach: float = 0, is_end: bool = False) -> Slider:
             automatic = round_range(_SLIDER_REACH * min(values), max(_SLIDER_REACH * max(values), reach))
-            low, high = interval(ranges.get(name, automatic), f"range of {name}")
-            return Slider(text, values[0], low, high)
+            low, high = interval(ranges.get(name, (0, 1) if name in frequencies else automatic), f"range of {name}")
+            made = Slider(text, values[0], low, high)
+            if name not in ranges:
+                made.narrow(lambda value: _can_start(*_varied(self._case, None if is_end else name, value)))
+            return made
 
         models, starts, ends = zip(*self._cases, strict=True)
         self.sliders = {name: slider(name, name, [model.parameters[name] for model in models]) for name in parameters}
@@ -125,9 +137,9 @@ class Explorer(widgets.VBox):
         for name in self._shown[:_MOST_STARTS]:
             highest = max((e.state[name] for e in found), default=0)
             self._starts[name] = slider(name, f"{name}(0)", [start[name] for start in starts], highest)
-        self._end = slider("t", "end time", ends)
+        self._end = slider("t", "end time", ends, is_end=True)
 
-    def _read_preset(self, name: Any, preset: Any) -> tuple[Model, dict[str, float], float]:
+    def _read_preset(self, name: Any, preset: Any) -> Case:
         base, start, end = self._case
         try:
             if not isinstance(preset, Mapping):
@@ -158,6 +170,7 @@ class Explorer(widgets.VBox):
         if self._loading:
             return
         if isinstance(change.owner, Slider):
+            self._keep_frequencies(change)
             self._preset.value = None  # no longer that case, and choosing it again restores it
         try:
             self._draw()
@@ -167,14 +180,34 @@ class Explorer(widgets.VBox):
             self._message.value = f'<b role="alert" style="color:#D55E00">Cannot show this. {escape(reason)}</b>'
         self._results.layout.visibility = "hidden" if self._message.value else "visible"
 
+    def _keep_frequencies(self, change: Any) -> None:
+        """When the start of one frequency moves, let the others share the rest of 1 as they did."""
+        model, given, _ = self._case
+        moved = next((name for name, slider in self._starts.items() if slider is change.owner), None)
+        if moved is None or not 0 <= change.new <= 1:
+            return
+        for group in _frequencies(model, given):
+            if moved in group and set(group) <= self._starts.keys():
+                others = [self._starts[name] for name in group if name != moved]
+                shares = np.array([slider.value for slider in others])
+                shares = shares if shares.sum() > 0 else np.ones(len(others))
+                self._loading = True
+                for slider, share in zip(others, shares / shares.sum(), strict=True):
+                    slider.hold(float(f"{share * (1 - change.new):.{_SHARE_DIGITS}g}"))
+                self._loading = False
+
     def _draw(self) -> None:
         base, start, _ = self._case
         model = base.with_parameters(**{name: control.value for name, control in self.sliders.items()})
         start = start | {name: slider.value for name, slider in self._starts.items()}
         with warnings.catch_warnings(record=True, action="always") as caught:
-            run = simulate(model, self._end.value, start, max_steps=_STEPS_PER_REDRAW)
-        if model != getattr(self, "model", None):
-            self.equilibria = _equilibria(model)
+            try:
+                run = simulate(model, self._end.value, start, max_steps=_STEPS_PER_REDRAW)
+            except ModelError as error:
+                raise _blamed(error, model, base, start, self._end.value) from None
+        started = with_start(model, start)
+        if (state := (model, describe_totals(restricted(started)))) != getattr(self, "_listed_for", None):
+            self.equilibria, self._listed_for = _equilibria(started), state
         self.model, self.run = model, run
         self._phase.redraw(self._draw_phase)
         self._series.redraw(self._draw_series)
@@ -223,6 +256,43 @@ class Explorer(widgets.VBox):
 
     def __repr__(self) -> str:
         return f"<Explorer of {shorten(', '.join(self._shown))}: run the notebook to use its sliders>"
+
+
+def _varied(case: Case, name: str | None, value: float) -> Case:
+    """A case with another value for a parameter, for a variable's start or, with no name, for the end time."""
+    model, start, end = case
+    if name is None:
+        return model, start, value
+    if name in model.parameters:
+        return model.with_parameters({name: value}), start, end
+    return model, start | {name: value}, end
+
+
+def _can_start(model: Model, start: dict[str, float], end: float) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            simulate(model, end, start, max_steps=1)
+    except ModelError:
+        return False
+    return True
+
+
+def _blamed(error: ModelError, model: Model, base: Model, start: dict[str, float], end: float) -> ModelError:
+    """The error of a run, put down to the parameters if it could start with the values that they have in ``base``."""
+    if not _can_start(base, start, end):
+        return error
+    changed = {name: v for name, v in model.parameters.items() if not np.array_equal(v, base.parameters[name])}
+    alone = {name: v for name, v in changed.items() if not _can_start(base.with_parameters({name: v}), start, end)}
+    fault = "a rate is not finite"
+    if not compiled_system(model).inside(start_vector(model, start), parameter_vector(model)):
+        fault = f"they need {' and '.join(model.domain)}"
+    return ModelError(f"The equations fail at {show(alone or changed)}: {fault}. Choose another value.")
+
+
+def _frequencies(model: Model, start: dict[str, float]) -> list[list[str]]:
+    """The sets of variables that are frequencies, and add up to 1 at ``start``."""
+    weights = total_weights(restricted(with_start(model, start), conserved=False))
+    return [[model.variables[i] for i in np.flatnonzero(row)] for row in weights]
 
 
 def _equilibria(model: Model) -> Any:

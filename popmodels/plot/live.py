@@ -1,5 +1,6 @@
 """The explorer's parts: a slider that holds any exact number, and a picture that redraws quickly."""
 
+import bisect
 import io
 import math
 import zlib
@@ -45,6 +46,17 @@ class Slider(widgets.FloatSlider):
                 self.min, self.max = min(self.min, edge), max(self.max, edge + self.step, value)
             self.value = value
 
+    def narrow(self, valid: Callable[[float], bool]) -> None:
+        """Draw each end in to the first step that is ``valid``, as the present value is taken to be."""
+        for end, step in (("min", self.step), ("max", -self.step)):
+            if not valid(edge := getattr(self, end)):
+                steps = [self._tidy(edge + k * step) for k in range(int((self.value - edge) / step) + 1)]
+                first = bisect.bisect_left(steps, True, key=valid)
+                setattr(self, end, steps[first] if first < len(steps) else self.value)
+
+    def _tidy(self, value: float) -> float:
+        return round(value, _DECIMALS_PAST_STEP - round(math.log10(self.step)))
+
     def send_state(self, key: Any = None) -> None:
         if key == "value":
             self._sent.append(self.value)
@@ -56,8 +68,7 @@ class Slider(widgets.FloatSlider):
             if any(abs(sync_data["value"] - value) <= _HALF_STEP * self.step for value in (self.value, *self._sent)):
                 return
             self._sent.clear()
-            decimals = _DECIMALS_PAST_STEP - round(math.log10(self.step))
-            sync_data = sync_data | {"value": round(sync_data["value"], decimals)}
+            sync_data = sync_data | {"value": self._tidy(sync_data["value"])}
         super().set_state(sync_data)
 
 

@@ -20,6 +20,8 @@ _MOST_IN_LEGEND = 12  # entries; more would cover the curves
 # room for so many times its values, to show them taking off.
 _BEFORE_BLOW_UP = 0.9
 _HEADROOM, _LOG_HEADROOM = 3, 1000
+# Fewer times than this are samples: straight lines between them would pass for the solution.
+_FEWEST_JOINED = 10
 _MARKER_OVERHANG = 0.03  # share of the axes' size by which a marker on the frame may stand out: more than its radius
 _ORBIT_COLOURS = COLOURS[:-1]  # the last, yellow, is too faint for a thin line
 
@@ -57,6 +59,12 @@ def mark(ax: Axes, points: Any, **style: Any) -> None:
     line.set_in_layout(False)
 
 
+def _unjoined(run: xr.Dataset) -> dict[str, Any]:
+    """The style that shows a run as points, if it has too few to be a curve."""
+    few = run.sizes["t"] < _FEWEST_JOINED
+    return {"linestyle": "none", "marker": "o", "markersize": 6} if few else {}
+
+
 def _range_before_blow_up(times: np.ndarray, values: np.ndarray, log: bool) -> tuple[float, float]:
     early = values[:, times <= (1 - _BEFORE_BLOW_UP) * times[0] + _BEFORE_BLOW_UP * times[-1]]
     highest = max(early.max(), 0)
@@ -75,6 +83,8 @@ def plot_time_series(
     legend: bool | str = "best",
 ) -> Axes:
     """Draw a run against time. A cross marks an extinction, and a dotted line a run that ended early.
+
+    A run of fewer than ten times is drawn as points.
 
     Parameters
     ----------
@@ -103,13 +113,14 @@ def plot_time_series(
     if status == "blow-up":
         ax.set_ylim(_range_before_blow_up(times, values, log))
     for i, group in enumerate(groups.values()):
-        style = pen(i) | ({"linewidth": 0.6, "alpha": 0.6} if len(group) > 1 else {})
+        style = pen(i) | ({"linewidth": 0.6, "alpha": 0.6} if len(group) > 1 else {}) | _unjoined(run)
         text = words.get(group[0], label(group[0])) + (f" to {label(group[-1])}" if len(group) > 1 else "")
         for name in group:
             colours[name] = style["color"]
             shown = name == group[0] and len(groups) <= _MOST_IN_LEGEND
             (line,) = ax.plot(times, run.variables[name].values, label=text if shown else f"_{name}", gid=name, **style)
-            line.sticky_edges.x[:] = times[[0, -1] if status == "completed" else [0]]
+            if not _unjoined(run):  # points need room at the frame
+                line.sticky_edges.x[:] = times[[0, -1] if status == "completed" else [0]]
             line.sticky_edges.y[:] = [0]
     for name, death in zip(run["species"].values, run["extinction_time"].values, strict=True):
         if name in colours and death > times[0]:  # one that was never there does not die out
@@ -194,7 +205,9 @@ def plot_orbits(
             default = pen(i) | {"label": labels[i]}
         else:
             default = {"color": _ORBIT_COLOURS[i % len(_ORBIT_COLOURS)], "label": f"_orbit {i + 1}"}
-        (line,) = ax.plot(*path.T, **default | {"linewidth": 1.1, "zorder": 3} | normalize_kwargs(style, Line2D))
+        (line,) = ax.plot(
+            *path.T, **default | {"linewidth": 1.1, "zorder": 3} | _unjoined(run) | normalize_kwargs(style, Line2D)
+        )
         mark(ax, path[:1], marker="s", markersize=3.5, color=line.get_color(), label=f"_start {i + 1}", zorder=4)
         if (status := run.attrs.get("status", "completed")) != "completed":
             mark(ax, path[-1:], marker="x", color=line.get_color(), label=_STATUS_WORDS.get(status, status))

@@ -13,9 +13,11 @@ from matplotlib.ticker import MaxNLocator
 from popmodels.analysis.equilibria.find import equilibria as find_equilibria
 from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError, interval, shorten
-from popmodels.model.model import Model, parameter_vector, read_start, require_model, start_vector
+from popmodels.model.model import Model, parameter_vector, read_start, require_model, start_vector, with_start
+from popmodels.model.totals import describe_totals, restricted, total_weights
 from popmodels.plot.flow import Plane
 from popmodels.plot.orbits import mark, mark_equilibria, plot_orbits, select_variables
+from popmodels.plot.sections import section
 from popmodels.plot.style import COLOURS, add_legend, axes, label, pen, styled
 from popmodels.solve.simulate import simulate
 from popmodels.solve.workspace import Array
@@ -40,6 +42,7 @@ _LINE_ARROWS = 16  # several between neighbouring equilibria, without running to
 # middle than so many times its width are left out.
 _BULK, _OUTLIER = (2, 98), 2
 
+_UNDER_MARKER = 0.02  # share of the box within which an orbit looks to have reached an equilibrium
 _MOST_NAMED_ABSENT = 3  # variables in the note on a face, which must fit one line
 _BACKING = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1}
 
@@ -140,6 +143,8 @@ def plot_phase_plane(
     """Draw the nullclines, flow, equilibria, separatrices and some orbits, and shade what is outside the domain.
 
     Nullclines are those of the per-capita rates, so the axes themselves are not drawn as nullclines.
+    With a conserved total or frequencies, the picture is of the states that have the totals of the starts, if those
+    agree. Where the totals fix the other variables, as ``R = N - S - I``, it is a whole phase plane.
 
     Parameters
     ----------
@@ -165,10 +170,17 @@ def plot_phase_plane(
     if len(names) > 2 or (ax is not None and ax.name == "3d"):
         raise ModelError("A phase plane has one or two variables and flat axes. For three, use plot_orbits.")
     others = [name for name in model.variables if name not in names]
-    face = _shows_face(model, others, face, starts)
+    whole = _starting_with(model, _starts(model, starts, []))
+    reduced = section(whole, names) if face is None else None
+    if face is None and len(names) > 1 and restricted(whole) is not whole:
+        face = False  # the start, moved to a face, would have other totals
+    face = reduced is None and _shows_face(model, others, face, starts)
     absent = others if face else []
+    starts = _starts(model, starts, absent)
+    model = _starting_with(model, starts) if absent else whole
     found = find_equilibria(model) if equilibria is None else equilibria
-    runs = _runs(model, starts, time_scale(found) if t is None else t, absent)
+    t = time_scale(found) if t is None else t
+    runs = [start if isinstance(start, xr.Dataset) else simulate(model, t, start) for start in starts]
     states = [np.array(list(e.state.values())) for e in found]
     along = [np.array(list(end.values())) for line in getattr(found, "continua", ()) for end in line.ends]
     hidden = [model.variables.index(name) for name in absent]
@@ -177,21 +189,46 @@ def plot_phase_plane(
 
     ax = axes(ax)
     if len(names) == 1:
-        _draw_line(ax, model, names[0], box[0])
+        _draw_line(ax, reduced or model, names[0], box[0])
     else:
-        if face:
+        if reduced:
+            points = [state[[model.variables.index(name) for name in names]] for state in states]
+            _draw_plane(ax, Plane(reduced, names, box), names, points if separatrices else [], nullclines, flow)
+        elif not others and len(total_weights(restricted(model))) == 1:
+            _draw_total(ax, model, names, box, nullclines, flow)
+        elif face:
             _draw_plane(ax, Plane(model, names, box), names, states if separatrices else [], nullclines, flow)
         if runs:
             plot_orbits(runs, ax, variables=names, legend=False, color=COLOURS[2], label="orbit")
         ax.set(ylim=box[1], ylabel=label(names[1]))
     mark_equilibria(ax, found, names, absent)
     ax.set(xlim=box[0], xlabel=label(names[0]))
-    if others:
+    notes = []
+    if others and not reduced:
         zeros = " = ".join(map(label, others)) + " = 0" if len(others) <= _MOST_NAMED_ABSENT else "all others absent"
-        note = f"face {zeros}; stability in the whole model" if face else "projection"
-        ax.text(0.99, 0.99, note, transform=ax.transAxes, ha="right", va="top", fontsize=8.5, bbox=_BACKING, zorder=6)
+        notes.append(f"face {zeros}; stability in the whole model" if face else "projection")
+    notes += [f"on {total}" for total in describe_totals(restricted(model))]
+    if len(names) > 1 and (ends := _cut_short(runs, found, names, box)):
+        notes.append(f"orbit only until t = {min(ends):g}")
+    if notes:
+        corner: dict[str, Any] = {"transform": ax.transAxes, "ha": "right", "va": "top"}
+        ax.text(0.99, 0.99, "\n".join(notes), fontsize=8.5, bbox=_BACKING, zorder=6, **corner)
     add_legend(ax, legend)
     return ax
+
+
+def _cut_short(runs: list[xr.Dataset], found: Any, names: list[str], box: Array) -> list[float]:
+    """The end times of orbits that stop away from the stable equilibria, whose slowest decay takes longer."""
+    stable = [e for e in found if e.stability == "stable"]
+    slowest = min((-value.real for e in stable for value in e.eigenvalues), default=np.inf)
+    ends = []
+    for run in runs:
+        last = np.array([run.variables[name].values[-1] for name in names])
+        gaps = [(abs(last - [e.state[name] for name in names]) / np.ptp(box, axis=1)).max() for e in stable]
+        times = run["t"].values
+        if min(gaps, default=0) > _UNDER_MARKER and slowest * (times[-1] - times[0]) < 1:
+            ends.append(float(times[-1]))
+    return ends
 
 
 def _shows_face(model: Model, others: list[str], asked: bool | None, starts: Any) -> bool:
@@ -207,8 +244,8 @@ def _shows_face(model: Model, others: list[str], asked: bool | None, starts: Any
     return face
 
 
-def _runs(model: Model, starts: Any, t: float, absent: Sequence[str]) -> list[xr.Dataset]:
-    """A run from each start, with the ``absent`` species at zero."""
+def _starts(model: Model, starts: Any, absent: Sequence[str]) -> list[Any]:
+    """Each start as a mapping with the ``absent`` species at zero, and each run as it is."""
     zeros = dict.fromkeys(absent, 0.0)
     if starts is None:
         start = {**model.initial, **zeros}
@@ -218,7 +255,39 @@ def _runs(model: Model, starts: Any, t: float, absent: Sequence[str]) -> list[xr
     starts = [starts] if isinstance(starts, Mapping | str) or not np.iterable(starts) else list(starts)
     if any(isinstance(start, Real) for start in starts):  # bare numbers: one start, or several on a line
         starts = [starts] if len(model.variables) > 1 else [[start] for start in starts]
-    return [s if isinstance(s, xr.Dataset) else simulate(model, t, read_start(model, s) | zeros) for s in starts]
+    return [s if isinstance(s, xr.Dataset) else read_start(model, s) | zeros for s in starts]
+
+
+def _starting_with(model: Model, starts: list[Any]) -> Model:
+    """The model with a start that has the totals of all the ``starts``, or with none if they differ."""
+    models = []
+    for start in starts:
+        if isinstance(start, xr.Dataset):
+            start = {name: start.variables[name].values[0] for name in model.variables if name in start}
+        models.append(with_start(model, {**model.initial, **start}))
+    if len({describe_totals(restricted(each)) for each in models}) > 1:
+        return with_start(model, None)
+    return models[0] if models else model
+
+
+def _draw_total(ax: Axes, model: Model, names: list[str], box: Array, nullclines: bool, flow: bool) -> None:
+    """The line on which a total keeps two variables, and the flow along it. Off it, frequencies mean nothing."""
+    if restricted(model, conserved=False) is model:
+        _draw_plane(ax, Plane(model, names, box), names, [], nullclines, flow)
+    order = [model.variables.index(name) for name in names]
+    (weights,), start = total_weights(restricted(model))[:, order], start_vector(model)[order]
+    axis = int(weights[1] == 0)  # the line is drawn over the first axis, unless it stands upright on that
+    direction = np.array([weights[1], -weights[0]]) / (weights[1] or -weights[0])
+    points = start + np.outer(np.linspace(box[axis, 0], box[axis, 1], _LINE_POINTS) - start[axis], direction)
+    system, p = compiled_system(model), parameter_vector(model)
+    states = points[:, order]
+    inside = system.inside(states, p) & (states[:, system.density] >= 0).all(axis=1)
+    ax.plot(*points[inside].T, color="0.6", linewidth=1, label="_total", zorder=1.5)
+    spacing = _LINE_POINTS // _LINE_ARROWS
+    for k in np.flatnonzero(inside)[spacing // 2 :: spacing] if flow else ():
+        if (sign := np.sign(system.field(states[k], p)[order[axis]])) in (-1, 1):
+            arrow = {"arrowstyle": "-|>", "color": "0.5", "shrinkA": 0, "shrinkB": 0}
+            ax.annotate("", points[k], points[k] - sign * (points[1] - points[0]), arrowprops=arrow, zorder=3.5)
 
 
 def _draw_plane(ax: Axes, plane: Plane, names: list[str], states: list[Array], nullclines: bool, flow: bool) -> None:

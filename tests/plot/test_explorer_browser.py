@@ -18,7 +18,7 @@ import popmodels as pm
 model = pm.Model(
     {"x": "x*(1 - x/K) - x*y/(1 + x)", "y": "y*(2*x/(1 + x) - m)"}, {"K": 2.5, "m": 1}, initial={"x": 1, "y": 1}
 )
-explorer = pm.explore(model, presets={"Odd": {"K": 3.14159265, "t": 77}}, ranges={"K": (1, 8)})
+explorer = pm.explore(model, presets={"Odd": {"K": 3.14159265, "t": 77}}, ranges={"K": (1, 8)}, t=30)
 explorer
 """
 
@@ -98,9 +98,18 @@ def test_moving_a_slider_changes_the_numbers(tmp_path):
         expect(pictures).to_have_count(2)
         assert pictures.last.get_attribute("src") != before
 
+        for slider, end in ((handle, "1"), (output.locator(".noUi-handle").last, "0.1")):  # K and the end time
+            slider.hover()
+            page.mouse.down()
+            page.mouse.move(0, slider.bounding_box()["y"], steps=5)
+            page.mouse.up()
+            expect(output.locator("input[type=number]").nth(0 if slider is handle else -1)).to_have_value(end)
+        expect(output).to_contain_text("At t = 0.1:")
+        expect(output.get_by_role("alert")).to_have_count(0)
+
         box.fill("0")
         box.press("Enter")
-        expect(output.get_by_role("alert")).to_contain_text("not finite")
+        expect(output.get_by_role("alert")).to_contain_text("fail at K = 0: a rate is not finite")
         expect(table).to_be_hidden()
 
         output.locator("select").select_option(label="Odd")
