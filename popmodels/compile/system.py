@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from popmodels.compile.deep import deep_kernel, delicate_variables
 from popmodels.compile.kernels import Kernel
 from popmodels.compile.loops import loop_kernel
 from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
@@ -23,15 +24,20 @@ class CompiledSystem:
         The system itself, with its symbols and expressions.
     n, density, invariant, populations, strict, large
         As in that system.
+    delicate
+        For each variable: it is a density whose size matters to a rate however small it is, as in ``x/(x + y)``.
     logged, coordinates
-        The states that the solvers take and give: logarithms where ``logged``, and the values elsewhere.
+        The states that the solvers take and give: logarithms where ``logged``, and the values elsewhere. Members of
+        populations and delicate densities are logged, so that their depth is kept. Zero is then ``-inf``.
     """
 
     def __init__(self, symbolic: System) -> None:
         self.symbolic, self.n, self.large = symbolic, symbolic.n, symbolic.large
         self.density, self.invariant, self.strict = symbolic.density, symbolic.invariant, symbolic.strict
         self.populations = symbolic.populations
-        self.logged = self.invariant
+        self.delicate = self.density & delicate_variables(symbolic)
+        self.logged = self.delicate.copy()
+        self.logged[[i for members in self.populations for i in members]] = True
         self.coordinates = Coordinates(np.where(self.logged, LOGARITHM, PLAIN))
 
     def kernel(self, expressions: Any) -> Kernel:
@@ -51,6 +57,11 @@ class CompiledSystem:
         if isinstance(self.symbolic, MatrixSystem):
             return loop_kernel(self.symbolic, self.symbolic.blocks.g, differentiate=False)
         return self.kernel(self.symbolic.g)
+
+    @cached_property
+    def deep(self) -> Kernel:
+        """The rates ``g`` in extended range, which a large system lacks; see `deep`."""
+        return deep_kernel(self.symbolic)
 
     @cached_property
     def jacobian(self) -> Kernel:

@@ -14,10 +14,10 @@ from popmodels.model.model import (
     parameter_index,
     parameter_vector,
     read_start,
-    require_model,
     start_vector,
     system_of,
 )
+from popmodels.solve.simulate import check_roles
 
 
 class Grid:
@@ -32,7 +32,7 @@ class Grid:
     """
 
     def __init__(self, model: Model, initial: Any, parameters: Any, reserved: tuple[str, ...]) -> None:
-        require_model(model)
+        check_roles(model, initial, parameters if isinstance(parameters, Mapping) else None)
         if isinstance(initial, list | tuple | np.ndarray):
             initial = read_start(model, initial)
         initial, parameters = _mapping(initial, "initial"), _mapping(parameters, "parameters")

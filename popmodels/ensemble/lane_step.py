@@ -50,8 +50,12 @@ _STRAIGHT = 0.1  # which shows in rates that change by less than this share in a
 _IDLE = 1e-4  # a step that moves the others by less than this share is held back by a faded density
 
 # What the lanes leave to the scalar solver's care.
+LEAST_FED = 1e-200  # a density with an inflow is about to underflow, with room for the products that it is in
 _LARGEST = 1e300  # a value beyond this is about to overflow
-_WEAK_POWER = 0.25  # a lower power of TINY is no longer far below rounding, so the floor would show in a rate
+_LEAST_DELICATE = 1e-75  # where a density with an inflow is in a ratio, so that its fourth power does not underflow
+_SLIGHT_DIP = (
+    1e-3  # the stages of a density that leaves zero may fall by this share of their rise, from their own error
+)
 _CLEARANCE = 0.25  # a margin must exceed this share of its range over the stages, or it could dip unseen between them
 
 # Roots of the above, as the lanes carry them.
@@ -76,13 +80,6 @@ def _hoist(e: sp.Expr, x: Sequence[sp.Symbol], constants: dict[sp.Expr, sp.Symbo
     if e.is_Add or e.is_Mul:
         parts = (e.func(*(a for a in parts if not a.has(*x))), *(a for a in parts if a.has(*x)))
     return e.func(*(_hoist(part, x, constants) for part in parts))
-
-
-def _delicate(system: CompiledSystem) -> set[sp.Symbol]:
-    """Variables whose size matters to a rate however small they are, as in ``log(x)`` or ``x/(x + y)``."""
-    parts = set().union(*(rate.atoms(sp.Pow, sp.log) for rate in system.symbolic.g))
-    bases = [e.args[0] for e in parts if not (e.is_Pow and e.exp.is_Number and e.exp >= _WEAK_POWER)]
-    return set().union(*(e.free_symbols for e in bases if e.xreplace(dict.fromkeys(system.symbolic.x, sp.S.Zero)) == 0))
 
 
 class _Motion(NamedTuple):
@@ -159,6 +156,8 @@ class Stepper:
         for i in variables:
             new.append(self._state_after(f, i, DOP853.B))
             squared += self._squared_error(f, i, new[i], h)
+            if self.system.density[i] and not self.system.invariant[i]:
+                squared += self._squared_drain(f, i, h)
         safe, accurate = self._is_safe(f, new), squared <= 1
         accept = accurate & safe
         f.store(TROUBLE, safe.choose(0, accurate.choose(1, f.load(TROUBLE))))
@@ -220,15 +219,28 @@ class Stepper:
         fifth, third = (power(_combine(weights, slopes) * scale, 2) for weights in (DOP853.E5, 0.1 * DOP853.E3))
         return fifth * fifth / (fifth + third + _NONZERO)
 
+    def _squared_drain(self, f: Function, i: int, h: Vector) -> Vector:
+        """Like a squared error, but over 1 if density ``i`` could reach zero unseen within the step.
+
+        Accuracy alone sets no limit to a step where the solution is a polynomial.
+        """
+        w, fall = f.load(STATE + i), larger(0, -1 * reduce(smaller, self._slopes(f, i)))
+        return (w > 0).choose(power(smaller(h * fall / w, 1 / _MOST_SHRINKING), 16), 0)
+
     def _is_safe(self, f: Function, new: Sequence[Vector]) -> Vector:
         """Whether the step stayed clear of everything that needs the scalar solver's care."""
-        system, delicate, safe = self.system, _delicate(self.system), f.load(TROUBLE) < 1
-        for x, w, rooted, density in zip(system.symbolic.x, new, system.invariant, system.density, strict=True):
+        system, safe = self.system, f.load(TROUBLE) < 1
+        for i, w in enumerate(new):
+            rooted, delicate = system.invariant[i], system.delicate[i]
             safe &= abs(w) < (_LARGEST_ROOT if rooted else _LARGEST)
-            if density:
+            if system.density[i]:
                 safe &= w >= 0
-            if rooted and x in delicate:
+            if rooted and delicate:
                 safe &= (w > 0).choose(w, 1) > _TINY_ROOT
+            if system.density[i] and not rooted:
+                old, least, most = f.load(STATE + i), *(reduce(pick, self._slopes(f, i)) for pick in (smaller, larger))
+                safe &= (w > 0).choose((w < old).choose(w, 1), 1) > (_LEAST_DELICATE if delicate else LEAST_FED)
+                safe &= (old > 0).choose(0, least + _SLIGHT_DIP * most) >= 0
         for i in range(system.n, len(self.outputs)):  # the domain's margins
             least, most = (reduce(pick, self._slopes(f, i)) for pick in (smaller, larger))
             safe &= least > _CLEARANCE * (most - least)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from popmodels.compile.jit import call, jit
 from popmodels.compile.system import compiled_system
 from popmodels.compile.vectors import LANES
-from popmodels.ensemble.lane_step import END, STATE, STEP, STIFF, TIME, TOLERANCE, TROUBLE, Stepper, stepper
+from popmodels.ensemble.lane_step import END, LEAST_FED, STATE, STEP, STIFF, TIME, TOLERANCE, TROUBLE, Stepper, stepper
 from popmodels.model.coordinates import ROOT_DEGREE
 from popmodels.model.model import Model
 from popmodels.solve.driver import COMPLETED, STALLED, STATUSES
@@ -44,18 +44,26 @@ _PIECES = 32  # of a full budget of steps; it can be stopped between them, which
 
 
 class Leg(NamedTuple):
-    """Where members stand after being advanced, with one row each. ``STALLED`` means that the steps ran out."""
+    """Where members stand after being advanced, with one row each. ``STALLED`` means that the steps ran out.
 
-    u: Array  # logarithms where the system is invariant, else the values
+    A member may also stall ``on_switch`` or ``too_deep``. These two, ``extinct`` and ``held`` are as in a `Trajectory`,
+    with a row for each member. Give ``extinct`` to the next `advance`, so that what has died out stays dead.
+    """
+
+    u: Array  # logarithms where the system is logged, else the values
     t: Array
     status: NDArray[np.int64]
     died: Array  # when each species reached zero, or NaN
     path: Array  # the time and then u, at up to ``record`` points along the way
     points: NDArray[np.int64]
+    extinct: NDArray[np.bool_] = np.zeros((0, 0), bool)
+    held: NDArray[np.bool_] = np.zeros((0, 0), bool)
+    on_switch: NDArray[np.bool_] = np.zeros(0, bool)
+    too_deep: NDArray[np.bool_] = np.zeros(0, bool)
 
 
 class _Lanes(NamedTuple):
-    """A `Stepper` at work, as compiled code sees it. The last axis of each array but ``rooted`` runs over the lanes."""
+    """A `Stepper` at work, as compiled code sees it. The last axis of each array of numbers runs over the lanes."""
 
     prepare: int  # as in the stepper: two addresses, and three rows of the work array
     step: int
@@ -63,6 +71,7 @@ class _Lanes(NamedTuple):
     stage: int
     parameters: int
     rooted: NDArray[np.bool_]  # which variables are carried as roots
+    logged: NDArray[np.bool_]
     work: Array
     member: NDArray[np.int64]  # or -1 if the lane is free
     steps: NDArray[np.int64]  # that it has tried
@@ -82,7 +91,8 @@ class _Lanes(NamedTuple):
         member, steps, trapped = np.full((3, LANES), -1, np.int64)
         reviewed, depth, scratch = np.zeros(LANES), np.zeros((n, LANES)), np.zeros((n + 1, LANES))
         layout = code.prepare, code.step, code.peak, code.stage, code.parameters
-        return cls(*layout, np.array(code.system.invariant), work, member, steps, reviewed, depth, trapped, scratch)
+        kinds = np.array(code.system.invariant), code.system.logged
+        return cls(*layout, *kinds, work, member, steps, reviewed, depth, trapped, scratch)
 
 
 @inlined
@@ -91,6 +101,10 @@ def _put(lanes: _Lanes, lane: int, i: int, u: float) -> None:
     if lanes.rooted[i]:
         lanes.depth[i, lane] = u - _DEEP if -math.inf < u < _DEEP else 0.0
         u = math.exp((u - lanes.depth[i, lane]) / ROOT_DEGREE)
+    elif lanes.logged[i]:
+        if -math.inf < u < math.log(LEAST_FED):
+            lanes.work[TROUBLE, lane] = 1.0
+        u = math.exp(u)
     lanes.work[STATE + i, lane] = u
 
 
@@ -98,15 +112,17 @@ def _put(lanes: _Lanes, lane: int, i: int, u: float) -> None:
 def _get(lanes: _Lanes, lane: int, i: int) -> float:
     """Variable ``i`` in the coordinates of a `Leg`."""
     w = lanes.work[STATE + i, lane]
-    return ROOT_DEGREE * math.log(w) + lanes.depth[i, lane] if lanes.rooted[i] else w
+    if lanes.rooted[i]:
+        return ROOT_DEGREE * math.log(w) + lanes.depth[i, lane]
+    return math.log(w) if lanes.logged[i] else w
 
 
 @compiled
 def _find_traps(lanes: _Lanes, traps: Array) -> None:
     """Bring ``lanes.trapped`` up to date. The loops over lanes are innermost, so that they run in vector registers.
 
-    A trap is the ellipsoid ``y @ trap[1:] @ y < 1`` with ``y = z - trap[0]``. ``z`` is as in the lanes, except that it
-    is the density itself for a species that is absent from the centre.
+    A trap is the ellipsoid ``y @ trap[1:] @ y < 1`` with ``y = z - trap[0]``. ``z`` is the root of each logged density
+    that is present at the centre, and the value itself for all other variables.
     """
     n, y, level = len(lanes.rooted), lanes.scratch[1:], lanes.scratch[0]
     for lane in range(LANES):
@@ -118,6 +134,9 @@ def _find_traps(lanes: _Lanes, traps: Array) -> None:
             for lane in range(LANES):
                 z = lanes.work[STATE + i, lane]
                 y[i, lane] = (max(z, _NEGLIGIBLE_ROOT) ** ROOT_DEGREE if absent else z) - centre
+            if lanes.logged[i] and not lanes.rooted[i] and centre > 0.0:
+                for lane in range(LANES):
+                    y[i, lane] = lanes.work[STATE + i, lane] ** (1 / ROOT_DEGREE) - centre
         for lane in range(LANES):
             level[lane] = 0.0
         for i in range(n):
@@ -138,6 +157,8 @@ def _seat(lanes: _Lanes, lane: int, leg: Leg, p: Array, m: int) -> None:
     work[END, lane] = leg.t[m]
     for i in range(len(lanes.rooted)):
         _put(lanes, lane, i, leg.u[m, i])
+        if leg.extinct[m, i] and not lanes.rooted[i]:  # an inflow would revive it here
+            work[TROUBLE, lane] = 1.0
         work[lanes.peak + i, lane], work[lanes.stage + i, lane] = 0.0, math.nan
     for k in range(p.shape[1]):
         work[lanes.parameters + k, lane] = p[m, k]
@@ -241,12 +262,13 @@ def advance(
     alone: int | None = None,
     record: int = 0,
     traps: Array | None = None,
+    extinct: NDArray[np.bool_] | bool = False,
 ) -> Leg:
     """Advance each row of ``u``, with its row of ``p``, for its ``duration`` or until it has tried ``steps`` steps.
 
     ``alone`` is another limit for members that leave the lanes, since their steps cost some fifty times more.
     With ``traps`` only the lanes are used, and the result says no more than which members were caught, where and when.
-    Where there are no lanes, none is caught.
+    Where there are no lanes, none is caught. ``extinct`` is that of the `Leg` which this one continues.
     """
     (size, n), system = u.shape, compiled_system(model)
     limit = step_budget(n) if steps is None else steps
@@ -257,6 +279,10 @@ def advance(
         np.full((size, n), np.nan),
         np.empty((size, record, 1 + n)),
         np.ones(size, dtype=np.int64),
+        np.full((size, n), extinct, dtype=bool),
+        np.zeros((size, n), bool),
+        np.zeros(size, bool),
+        np.zeros(size, bool),
     )
     leg.path[:, :1, 0], leg.path[:, :1, 1:] = 0.0, u[:, None]
     if code := stepper(system):
@@ -282,11 +308,13 @@ def _finish_alone(
     t, end, record, piece = 0.0, leg.t[m], leg.path.shape[1], step_budget(len(u)) // _PIECES
     while limit > 0 and not stop[0]:
         times, steps = (end, limit) if record else (np.array([t, end]), min(limit, piece))
-        run = integrate(model, u, times, p=p, rtol=rtol, max_steps=steps, internal=True)
+        run = integrate(model, u, times, p=p, rtol=rtol, max_steps=steps, internal=True, extinct=leg.extinct[m])
         u, t, status = run.u, run.t_end, STATUSES.index(run.status)
         limit = limit - steps if status == STALLED and run.steps == steps else 0  # go on only if the piece ran out
         leg.u[m], leg.t[m], leg.status[m] = u, t, status
         leg.died[m] = np.fmin(leg.died[m], run.extinction_time)
+        leg.extinct[m], leg.held[m] = run.extinct, leg.held[m] | run.held
+        leg.on_switch[m], leg.too_deep[m] = run.on_switch, run.too_deep
         if record:
             kept = np.linspace(0, len(run.t) - 1, min(record, len(run.t))).astype(int)
             leg.points[m], leg.path[m, : len(kept)] = len(kept), np.column_stack([run.t, run.x])[kept]

@@ -16,6 +16,7 @@ from popmodels.ensemble.lanes import LEAST_RTOL, advance
 from popmodels.ensemble.store import Columns
 from popmodels.model.errors import positive
 from popmodels.model.model import Model
+from popmodels.model.totals import Totals
 from popmodels.solve.driver import LEFT_DOMAIN, STATUSES
 from popmodels.solve.simulate import read_rtol
 from popmodels.solve.workspace import Array
@@ -66,7 +67,7 @@ def sweep(
     t, rtol = positive(t, "The end time t"), tolerance(rtol)
     n = len(model.variables)
     layout = {"x": (float, n), "status": (np.int8,), "t_end": (float,), "extinction_time": (float, n)}
-    results, task = allocate(grid, layout), partial(_final_states, grid.model, t, rtol)
+    results, task = allocate(grid, layout), partial(_final_states, grid.model, grid.start, t, rtol)
     run(
         task,
         grid,
@@ -89,13 +90,18 @@ def tolerance(rtol: Any) -> float:
     return read_rtol(rtol, LEAST_RTOL, _MOST_RTOL)
 
 
-def _final_states(model: Model, t: float, rtol: float, x: Array, p: Array, stop: NDArray[np.int64]) -> Columns:
+def _final_states(
+    model: Model, typical: Array, t: float, rtol: float, x: Array, p: Array, stop: NDArray[np.int64]
+) -> Columns:
+    """The results of one chunk. ``typical`` is a start that is the same for all chunks."""
     system = compiled_system(model)
-    rows = system.inside(x, p)
-    leg = advance(model, system.coordinates.encode(x[rows]), p[rows], t, rtol, stop)
+    inside = np.flatnonzero(system.inside(x, p))
     final, died = x.copy(), np.full(x.shape, np.nan)
     status, t_end = np.full(len(x), LEFT_DOMAIN, np.int8), np.zeros(len(x))
-    status[rows], t_end[rows], died[rows] = leg.status, leg.t, leg.died
-    final[t_end > 0] = system.coordinates.decode(leg.u[leg.t > 0])
+    for batch, held, values in Totals(model, typical, conserved=False).batches(x[inside], p[inside]):
+        rows, coordinates = inside[batch], compiled_system(held).coordinates
+        leg = advance(held, coordinates.encode(x[rows]), values, t, rtol, stop)
+        status[rows], t_end[rows], died[rows] = leg.status, leg.t, leg.died
+        final[rows[leg.t > 0]] = coordinates.decode(leg.u[leg.t > 0])
     died[(x == 0) & (final == 0) & np.isnan(died) & system.density] = 0.0  # absent throughout
     return {"x": final, "status": status, "t_end": t_end, "extinction_time": died}

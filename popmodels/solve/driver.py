@@ -9,6 +9,7 @@ from popmodels.solve.events import JUMP, POLE, Edges, first_edge, is_outside, si
 from popmodels.solve.explicit import explicit_growth, explicit_step
 from popmodels.solve.extinction import find_extinctions
 from popmodels.solve.implicit import STALE, StepMatrices, implicit_growth, implicit_step
+from popmodels.solve.troughs import LET_GO, change_scales, floor_matters, seed, surface_swamped
 from popmodels.solve.workspace import (
     ABSENT,
     HELD,
@@ -33,8 +34,13 @@ from popmodels.solve.workspace import (
 STATUSES = ("completed", "left-domain", "blow-up", "stalled")
 COMPLETED, LEFT_DOMAIN, BLOW_UP, STALLED, RUNNING = range(5)
 
-# Rows of ``history``: the largest value so far; the same when steps were last long; the extinction times.
-PEAK, CALM, DIED = range(3)
+# Why a run stalled: its steps ran out; it chatters on a switch; its steps stopped advancing for another reason; a
+# density is too small to be followed, and that matters.
+OUT_OF_STEPS, ON_SWITCH, STUCK, TOO_DEEP = range(4)
+
+# Rows of ``history``: the largest value so far; the same when steps were last long; the extinction times; and 1 where
+# an extinct density has been held at zero against a positive rate.
+PEAK, CALM, DIED, PUSHED = range(4)
 
 # The size of a variable, against which its error is measured.
 _LONG_LOGARITHM = 100.0  # beyond this a logarithm's own rounding nears the least rtol, so its accuracy turns relative
@@ -96,9 +102,11 @@ def _take_stock(field: Field, work: Work, history: Array, stale: bool) -> bool:
     """Bring kinds, sizes and (if ``stale``) rates up to date with a new state. Return whether the rates are finite."""
     u, kind = work.u, field.kind
     for i in range(len(u)):
+        if field.fed[i] and u[i] == -math.inf:
+            u[i], kind[i] = 0.0, HELD
         if is_logarithm(kind[i]):
             kind[i] = LOG if u[i] > -math.inf else ABSENT
-            history[PEAK, i] = max(history[PEAK, i], u[i])
+            history[PEAK, i] = max(history[PEAK, i], NOTHING if field.fed[i] else u[i])
             work.size[i] = max(1.0, abs(u[i]) / _LONG_LOGARITHM) if kind[i] == LOG else 1.0
         elif kind[i] == SIGNED:
             history[PEAK, i] = max(history[PEAK, i], abs(u[i]))
@@ -119,7 +127,7 @@ def _surge(field: Field, work: Work, history: Array) -> float:
         now, then = work.u[i], history[CALM, i]
         if not is_logarithm(field.kind[i]):
             now, then = math.log(abs(now)), math.log(then) if then > 0.0 else math.inf
-        if field.kind[i] != ABSENT:
+        if field.kind[i] != ABSENT and not (field.fed[i] and field.kind[i] == LOG):
             largest = max(largest, now - then, _HUGE_SURGE if now > _HUGE else 0.0)
     return largest
 
@@ -156,7 +164,10 @@ def _obstacle(field: Field, work: Work, run: Run, history: Array) -> int:
     found = singularity(field, work, run.rtol)
     if undefined or found == POLE:
         return BLOW_UP if surge > _TENFOLD else LEFT_DOMAIN
-    return STALLED if failing or (crawling and found == JUMP) else RUNNING
+    if failing or (crawling and found == JUMP):
+        run.cause = ON_SWITCH if found == JUMP else STUCK
+        return STALLED
+    return RUNNING
 
 
 @compiled
@@ -177,8 +188,19 @@ def _choose_method(field: Field, work: Work, run: Run) -> None:
         run.patience = min(2 * run.patience, _LONGEST_WAIT)
 
 
+@jit(_nrt=False)
+def publish(field: Field, state: Array) -> None:
+    """Turn a state of the solver's into the coordinates of `CompiledSystem.logged`."""
+    for i in range(len(state)):
+        if field.fed[i] and field.kind[i] == LOG:
+            state[i] = state[i] if field.logged[i] else math.exp(state[i])
+        elif field.fed[i]:
+            state[i] = state[i] if state[i] >= NOTHING else 0.0
+            state[i] = math.log(state[i]) if field.logged[i] else state[i]
+
+
 @compiled
-def _record(work: Work, run: Run, h: float, until: float, times: Array, states: Array) -> None:
+def _record(field: Field, work: Work, run: Run, h: float, until: float, times: Array, states: Array) -> None:
     """Write the states up to ``until``: at the given times, or if there is a ``spacing`` at times of our choice."""
     count = run.rows
     if run.spacing > 0.0:
@@ -191,6 +213,7 @@ def _record(work: Work, run: Run, h: float, until: float, times: Array, states: 
             count += 1
     for row in range(run.rows, count):
         interpolate(work.polynomial, work.u, min((times[row] - run.t) / h, 1.0), states[row])
+        publish(field, states[row])
     run.rows = count
 
 
@@ -219,7 +242,7 @@ def _hold_underflows(field: Field, work: Work, history: Array, before: Array) ->
         if field.kind[i] == LINEAR and work.u[i] < NOTHING and before[i] < low:
             work.u[i], found = 0.0, True
             rates(field, work.u, inflow)
-            field.trickle[i] = max(2.0 * inflow[i], NOTHING if math.isnan(history[DIED, i]) else math.inf)
+            field.trickle[i] = max(2.0 * inflow[i], LET_GO if math.isnan(history[DIED, i]) else math.inf)
     return found
 
 
@@ -238,6 +261,9 @@ def _accept(field: Field, work: Work, edges: Edges, run: Run, history: Array, th
         work.u[edge - margins] = 0.0  # the other guards are the densities themselves
         rates(field, work.u, work.f)
 
+    for i in range(len(before)):
+        if field.kind[i] == HELD and field.trickle[i] == math.inf and field.push[i] > 0.0:
+            history[PUSHED, i] = 1.0
     died = _remove_extinct(field, work, history, before, run.t)
     held = _hold_underflows(field, work, history, before)
     jumped = cut_short or died or held
@@ -245,7 +271,20 @@ def _accept(field: Field, work: Work, edges: Edges, run: Run, history: Array, th
         run.h, run.covered, run.age = max(run.h, run.brief), math.inf, STALE
     if not _take_stock(field, work, history, jumped) or (died and is_outside(field, edges, work.u)):
         return LEFT_DOMAIN
+    if field.extended:
+        if change_scales(field, work, run) | seed(field, work, run):
+            return _resume(field, work, run, history)
+    elif field.floored and floor_matters(field, work):
+        run.cause = TOO_DEEP
+        return STALLED
     return RUNNING
+
+
+@compiled
+def _resume(field: Field, work: Work, run: Run, history: Array) -> int:
+    """Go on after a density has changed between itself and its logarithm."""
+    run.covered, run.age = math.inf, STALE
+    return RUNNING if _take_stock(field, work, history, True) else LEFT_DOMAIN
 
 
 @compiled
@@ -290,16 +329,22 @@ def drive(
 ) -> int:
     """Follow the state in ``work.u`` and return its status: RUNNING after step ``stop``, or if ``states`` is full."""
     guarded = len(edges.strict) > 0  # whether there is any edge to meet
-    for kind in field.kind:
-        guarded |= LINEAR <= kind <= HELD
+    for fed in field.fed:
+        guarded |= fed
     if run.steps == 0:
         if not _take_stock(field, work, history, True):
             return LEFT_DOMAIN
         _choose_first_step(field, work, run)
+        if field.extended and seed(field, work, run) and _resume(field, work, run, history) != RUNNING:
+            return LEFT_DOMAIN
 
     good = True
     while run.t < run.end:
-        if run.steps >= stop or (run.spacing > 0.0 and run.rows + POINTS + _ROWS_PER_STEP > len(times)):
+        if (
+            field.missed[0]
+            or run.steps >= stop
+            or (run.spacing > 0.0 and run.rows + POINTS + _ROWS_PER_STEP > len(times))
+        ):
             return RUNNING
         h = min(run.h, run.end - run.t)
         if h > run.brief:
@@ -308,7 +353,7 @@ def drive(
         if good:
             theta, edge = first_edge(field, work, edges, run.rtol) if guarded else (1.0, -1)
             until = run.end if theta * h >= (run.end - run.t) * (1.0 - _AT_END) else run.t + theta * h
-            _record(work, run, h, until, times, states)
+            _record(field, work, run, h, until, times, states)
             run.t, run.brief = until, max(run.brief, BRIEF * until)
             run.travel += speed(work, work.polynomial[0])
             status = _accept(field, work, edges, run, history, theta, edge)
@@ -319,6 +364,9 @@ def drive(
                     history[CALM, i] = history[PEAK, i]
             if run.steps >= run.check:
                 _choose_method(field, work, run)
+        swamped = not good and h < run.brief and field.extended and surface_swamped(field, work, run)
+        if swamped and _resume(field, work, run, history) != RUNNING:
+            return LEFT_DOMAIN
         status = _obstacle(field, work, run, history) if run.t < run.end else RUNNING
         if status != RUNNING:
             return status

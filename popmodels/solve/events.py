@@ -79,17 +79,12 @@ def _is_beyond(field: Field, work: Work, edges: Edges, k: int, theta: float, rto
 
 
 @inlined
-def _read_samples(values: Array, k: int) -> tuple[int, float, float]:
-    """Guard ``k``'s lowest sample, its largest second difference, and where it is first seen negative (else 1)."""
-    lowest, bend, negative = 0, 0.0, 1.0
-    for s in range(SAMPLES - 1, 0, -1):
-        if values[s, k] < values[lowest, k]:
-            lowest = s
-        if values[s, k] < 0.0:
-            negative = s * _GAP
-        if s > 1:
-            bend = max(bend, abs(values[s, k] - 2.0 * values[s - 1, k] + values[s - 2, k]))
-    return lowest, bend, negative
+def _bend(values: Array, k: int) -> float:
+    """Guard ``k``'s largest second difference."""
+    bend = 0.0
+    for s in range(2, SAMPLES):
+        bend = max(bend, abs(values[s, k] - 2.0 * values[s - 1, k] + values[s - 2, k]))
+    return bend
 
 
 @compiled
@@ -129,15 +124,17 @@ def first_edge(field: Field, work: Work, edges: Edges, rtol: float) -> tuple[flo
         is_margin = k < len(edges.strict)
         if not is_margin and values[0, k] == 0.0:
             continue  # a density that is only now leaving zero
-        lowest, bend, negative = _read_samples(values, k)
-        if values[lowest, k] >= bend:
-            continue  # too straight to dip below zero between the samples
-        deepest, depth = _minimum(field, work, edges, k, lowest)
-        if depth >= 0.0 or (is_margin and not _is_beyond(field, work, edges, k, deepest, rtol)):
-            continue
-        theta = _crossing(field, work, edges, k, min(negative, deepest))
-        if theta <= first:
-            first, which = theta, k
+        bend = _bend(values, k)
+        for s in range(SAMPLES):
+            if values[s, k] >= bend:
+                continue  # too straight to dip below zero beside this sample
+            deepest, depth = _minimum(field, work, edges, k, s)
+            if depth >= 0.0 or (is_margin and not _is_beyond(field, work, edges, k, deepest, rtol)):
+                continue
+            theta = _crossing(field, work, edges, k, min(s * _GAP, deepest) if s and values[s, k] < 0.0 else deepest)
+            if theta <= first:
+                first, which = theta, k
+            break
     return first, which
 
 

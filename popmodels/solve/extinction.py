@@ -1,8 +1,9 @@
 """Telling a density that reaches zero in finite time from one that only becomes very small.
 
 Suspects fall too fast for the clock to follow, or are underflowing. That proves nothing, so their rates are read all
-the way down to the floor. Zero is reached only if the per-capita decline keeps growing, as ``x**-a``, and then the time
-left is ``1/(a*decline)``. Exponential decay has ``a = 0``, and in Gompertz decay ``a`` fades.
+the way down to the floor, or in extended range to far below all other densities. Zero is reached only if the per-capita
+decline keeps growing, as ``x**-a``, and then the time left is ``1/(a*decline)``. Exponential decay has ``a = 0``, and
+in Gompertz decay ``a`` fades.
 """
 
 import math
@@ -13,7 +14,6 @@ from popmodels.solve.workspace import (
     LINEAR,
     LOG,
     NOTHING,
-    SIGNED,
     Array,
     Field,
     Work,
@@ -48,28 +48,44 @@ def _mark_suspects(field: Field, work: Work, before: Array, t: float, left: Arra
         kind, u = field.kind[i], work.u[i]
         bottom = floor + _ABOVE_FLOOR if kind == LOG else NOTHING
         decline, left[i] = _decline(kind, u, work.f[i]), math.inf
-        if kind != SIGNED and (u < bottom <= before[i] or decline * t > _TOO_FAST):
+        can_die = field.fed[i] or field.delicate[i]
+        if can_die and (u < bottom <= before[i] or decline * t > _TOO_FAST):
             suspects += 1
             left[i] = 1.0 / decline if decline > 0.0 else 0.0
-            top[i] = max(u if kind == LOG else math.log(max(u, field.floor)), floor / 2.0)
+            top[i] = u if kind == LOG and field.extended else max(_depth(field, kind, u), floor / 2.0)
     return suspects
+
+
+@compiled
+def _depth(field: Field, kind: int, u: float) -> float:
+    return u if kind == LOG else math.log(max(u, field.floor))
+
+
+@compiled
+def _foot(field: Field, work: Work, i: int) -> float:
+    """The logarithm at the foot of density ``i``'s ladder."""
+    foot = math.log(field.floor)
+    for j in range(len(work.u) if field.extended and field.kind[i] == LOG else 0):
+        if field.kind[j] == LOG and (j == i or field.delicate[j] or field.fed[i]):
+            foot = min(foot, 2.0 * work.u[j])
+    return foot
 
 
 @compiled
 def _descend(field: Field, work: Work, left: Array, top: Array, seen: Array) -> None:
     """Lower all suspects together, and put the logarithm of each one's decline at each rung in ``seen``."""
-    floor, state, f = math.log(field.floor), work.scratch[0], work.scratch[1]
+    state, f = work.scratch[0], work.scratch[1]
     for rung, depth in enumerate(_LADDER):
         for i in range(len(left)):
             if left[i] < math.inf:
-                level = top[i] + depth * (floor - top[i])
+                level = top[i] + depth * (_foot(field, work, i) - top[i])
                 state[i] = level if field.kind[i] == LOG else math.exp(level)
             else:
                 shake = irregular(i) * (_SHAKE if rung % 2 else -_SHAKE)
                 state[i] = work.u[i] + shake if field.kind[i] == LOG else work.u[i] * (1.0 + shake)
         rates(field, state, f)
         for i in range(len(left)):
-            seen[rung, i] = math.log(_decline(field.kind[i], state[i], f[i]))
+            seen[rung, i] = math.log(_decline(field.kind[i], state[i], f[i])) + field.excess[i]
 
 
 @compiled
@@ -101,6 +117,6 @@ def find_extinctions(field: Field, work: Work, before: Array, t: float, left: Ar
         suspects -= cleared  # they were lowered together, so clearing one calls the others into doubt again
     for i in range(len(left) if suspects else 0):
         if left[i] < math.inf and seen[_LAST, i] < math.inf:
-            stretch = (_LADDER[_LAST] - _LADDER[_LAST - 1]) * (top[i] - math.log(field.floor))
+            stretch = (_LADDER[_LAST] - _LADDER[_LAST - 1]) * (top[i] - _foot(field, work, i))
             left[i] *= stretch / (seen[_LAST, i] - seen[_LAST - 1, i])  # 1/a
     return suspects > 0

@@ -22,6 +22,7 @@ from popmodels.solve.workspace import (
     Work,
     compiled,
     interpolate,
+    nudge,
     rates,
     reach,
     rounding,
@@ -30,6 +31,7 @@ from popmodels.solve.workspace import (
 
 # The Jacobian and its factors.
 _NUDGE = 2e-8  # the relative step of its differences: about the square root of the precision
+_CENTRAL_NUDGE = 1e-4  # and of central ones, whose own error cancels between two logarithms that move together
 _SMALL = 16  # up to this many variables, a new Jacobian for every step costs less than it saves
 STALE = 30  # the age, in steps, at which a larger one is replaced, even if the iteration still converges well
 _SLUGGISH = 0.1  # it is replaced sooner at this rate of convergence, where an iteration gains less than a digit
@@ -83,17 +85,28 @@ class StepMatrices(NamedTuple):
 
 @compiled
 def _differentiate(field: Field, work: Work, matrices: StepMatrices, h: float) -> None:
-    """The Jacobian, by forward differences."""
-    moved, other = work.scratch[0], work.scratch[1]
+    """The Jacobian, by forward differences.
+
+    Those for a logarithm in a trough are central: fast exchange between two such densities would otherwise leave an
+    error larger than their slow common growth.
+    """
+    moved, ahead, behind = work.scratch[0], work.scratch[1], work.scratch[2]
     for i in range(len(moved)):
         moved[i] = work.u[i]
         matrices.unit[i] = work.size[i] if moved[i] != 0.0 else max(work.size[i], h * abs(work.f[i]))
     for j in range(len(moved)):
-        moved[j] += _NUDGE * matrices.unit[j]
-        finite = rates(field, moved, other)
+        kind, unit = field.kind[j], matrices.unit[j]
+        central = kind == LOG and (field.fed[j] or field.delicate[j]) and unit > 1.0 and work.u[j] < 0.0
+        step = nudge(kind, work.u[j], (_CENTRAL_NUDGE if central else _NUDGE) * unit)
+        moved[j] += step
+        finite = rates(field, moved, ahead)
+        if central:
+            moved[j] = work.u[j] - step
+            finite &= rates(field, moved, behind)
         moved[j] = work.u[j]
         for i in range(len(moved)):
-            matrices.jacobian[j, i] = (other[i] - work.f[i]) / (_NUDGE * matrices.unit[i]) if finite else 0.0
+            change = (ahead[i] - behind[i]) / 2.0 if central else ahead[i] - work.f[i]
+            matrices.jacobian[j, i] = change / (step / unit * matrices.unit[i]) if finite else 0.0
 
 
 @compiled

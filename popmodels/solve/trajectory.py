@@ -3,14 +3,45 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from popmodels.compile.system import CompiledSystem, compiled_system
 from popmodels.model.model import Model, parameter_vector
-from popmodels.solve.driver import BRIEF, DIED, LEFT_DOMAIN, PEAK, POINTS, RUNNING, STALLED, STATUSES, drive, new_run
+from popmodels.solve.driver import (
+    BRIEF,
+    COMPLETED,
+    DIED,
+    LEFT_DOMAIN,
+    ON_SWITCH,
+    PEAK,
+    POINTS,
+    PUSHED,
+    RUNNING,
+    STALLED,
+    STATUSES,
+    TOO_DEEP,
+    drive,
+    new_run,
+    publish,
+)
 from popmodels.solve.events import SAMPLES, Edges
 from popmodels.solve.implicit import StepMatrices
-from popmodels.solve.workspace import FLOORS, LINEAR, LOG, NOTHING, SIGNED, Array, Field, Run, Work
+from popmodels.solve.troughs import TROUGH
+from popmodels.solve.workspace import (
+    ABSENT,
+    FLOORS,
+    HELD,
+    LINEAR,
+    LOG,
+    NOTHING,
+    SIGNED,
+    UNBUILT,
+    Array,
+    Field,
+    Run,
+    Work,
+    evaluate,
+)
 
 RTOL = 1e-11  # in one step, which gives about 1e-8 over a long run
 
@@ -20,13 +51,27 @@ _STEP_COST = 8  # what a step costs apart from its variables, which cost one eac
 _STINT = 1_000_000  # steps times their cost between returns to Python, which must get to see Ctrl-C
 _IMPLICIT_STEP_COST = 10  # there a step may be implicit, and costs this and a quarter for each entry of the Jacobian
 _FIRST_ROWS = 4 * POINTS  # of output: enough for most runs, and doubled when it runs short
+_LOST_SAMPLES = 8  # rows at which to ask if densities that were let go could grow; each costs an eigenvalue problem
+
+_gone_deep: set[CompiledSystem] = set()  # those whose rates in extended range have been needed, and so are built
 
 
 @dataclass(frozen=True)
 class Trajectory:
     """States ``x`` (time by species) at times ``t``, and how and when the run ended.
 
-    ``u`` is the last state in internal coordinates: logarithms where ``system.invariant``, the values elsewhere.
+    Attributes
+    ----------
+    u
+        The last state in internal coordinates: logarithms where ``system.logged``, the values elsewhere.
+    extinct
+        The densities that reached zero in finite time, in this run or before it. That is for good, so give this to
+        the run that continues from ``u``. A density that is only absent, or has underflowed, is not extinct.
+    held
+        The extinct densities that were kept at zero against a positive rate at some time in this run.
+    on_switch, too_deep
+        The run stalled because it chatters on a jump in the rates; or because a density became too small to follow,
+        and the result depends on it.
     """
 
     t: Array
@@ -36,6 +81,10 @@ class Trajectory:
     extinction_time: Array
     u: Array
     steps: int
+    extinct: NDArray[np.bool_]
+    held: NDArray[np.bool_]
+    on_switch: bool
+    too_deep: bool
 
 
 def step_budget(n: int) -> int:
@@ -52,60 +101,114 @@ def integrate(
     rtol: float = RTOL,
     max_steps: int | None = None,
     internal: bool = False,
+    extinct: ArrayLike = False,
 ) -> Trajectory:
     """``simulate`` without xarray, checks of the input or warnings. The GIL is released while it steps.
 
     ``p`` replaces the model's parameter vector. With ``internal``, both ``x0`` and the result's ``x`` are in internal
     coordinates, so a run can be continued from ``u`` without losing a density below 1e-308. A start outside the domain
-    ends at once as ``left-domain``.
+    ends at once as ``left-domain``. ``extinct`` is that of the `Trajectory` which this run continues.
     """
     system = compiled_system(model)
     x0, times = np.asarray(x0, dtype=float), np.asarray(times, dtype=float)
     p = np.array(parameter_vector(model) if p is None else p, dtype=float)
+    extinct = np.asarray(extinct, dtype=bool)
     n, choose_times = system.n, times.ndim == 0
     start, end = (0.0, float(times)) if choose_times else (float(times[0]), float(times[-1]))
 
-    field, work, matrices = _field(system, x0, p), Work.allocate(n), StepMatrices.allocate(n)
+    field, work, matrices = _field(system, x0, p, internal), Work.allocate(n), StepMatrices.allocate(n)
     edges = Edges(system.margin.address, system.strict.copy(), np.empty((SAMPLES + 1, len(system.strict) + n)))
     run = new_run(n, end - start, rtol, choose_times)
-    work.u[:] = x0 if internal else system.coordinates.encode(x0)
-    history = np.full((3, n), -np.inf)
-    history[DIED], history[PEAK] = np.nan, np.where(system.invariant, work.u, abs(work.u))
+    u0 = x0 if internal else system.coordinates.encode(x0)
+    work.u[:] = np.where(field.kind == LOG, u0, system.coordinates.decode(x0) if internal else x0)
+    history = np.full((4, n), -np.inf)
+    history[DIED], history[PEAK] = np.nan, np.where(field.kind == LOG, work.u, abs(work.u))
+    history[DIED, extinct], field.trickle[extinct] = 0.0, np.inf
     t = np.zeros(_FIRST_ROWS) if choose_times else times - start
     x = np.empty((len(t), n))
-    x[0] = work.u
+    x[0] = u0
 
     budget = step_budget(n) if max_steps is None else max_steps
     stint = 1 + _STINT // (_IMPLICIT_STEP_COST + n * n // 4)
     status = RUNNING if internal or system.inside(x0, p) else LEFT_DOMAIN
-    while status == RUNNING and run["steps"] < budget:
+    while status == RUNNING and run["steps"] < budget and not field.missed[0]:
         if choose_times and run["rows"] + 2 * POINTS > len(t):
             t, x = np.concatenate([t, t]), np.concatenate([x, x])
         status = drive(field, work, matrices, edges, run, history, t, x, min(budget, int(run["steps"]) + stint))
+    if field.missed[0]:
+        _gone_deep.add(system)
+        return integrate(model, x0, times, p=p, rtol=rtol, max_steps=max_steps, internal=internal, extinct=extinct)
+    publish(field, work.u)
 
     # The last row is the state at t_end, whether or not that time was asked for.
     t_end = end if run["t"] == run["end"] else start + float(run["t"])
     t = (t if choose_times else times)[: run["rows"]]
     t = np.append(t[t < t_end], t_end)
     x = np.concatenate([x[: len(t) - 1], work.u[None]])
-    if (linear := system.density & ~system.invariant).any():
-        x[linear & (x < NOTHING)] = 0.0
+    if status == COMPLETED and _could_have_returned(system, field, x):
+        status, run["cause"] = STALLED, TOO_DEEP
     if not internal:
         x = system.coordinates.decode(x)
         if len(t) > 1:
             x[0] = x0  # not exp(log(x0))
     died = np.minimum(start + _lifetimes(system, run, history), t_end)
     ending = STATUSES[STALLED if status == RUNNING else status]
-    return Trajectory(t, x, ending, t_end, died, work.u.copy(), int(run["steps"]))
+    gone, held = ~np.isnan(history[DIED]), history[PUSHED] > 0
+    causes = bool(run["cause"] == ON_SWITCH), bool(run["cause"] == TOO_DEEP)
+    return Trajectory(t, x, ending, t_end, died, work.u.copy(), int(run["steps"]), gone, held, *causes)
 
 
-def _field(system: CompiledSystem, x0: Array, p: Array) -> Field:
+def start_rates(system: CompiledSystem, x: Array, p: Array) -> Array:
+    """The rates ``g`` at a start: 0 for an absent species, and by their limits where floats leave them undefined."""
+    g = np.where(system.invariant & (x == 0), 0.0, system.growth(x, p))
+    if not (np.isfinite(g).all() or system.large) and (x[system.density] < TROUGH).any():
+        _gone_deep.add(system)
+        field = _field(system, x, p, False)
+        u = np.where(field.kind == LOG, system.coordinates.encode(x), x)
+        field.kind[u == -np.inf] = ABSENT
+        evaluate(field, u, g)
+    return g
+
+
+def _field(system: CompiledSystem, x0: Array, p: Array, internal: bool) -> Field:
     """The equations as the solver sees them, with the kind of each variable and a floor for the densities."""
+    n, fed, floor = system.n, system.density & ~system.invariant, FLOORS[0]
     kind = np.where(system.invariant, LOG, np.where(system.density, LINEAR, SIGNED)).astype(np.int64)
-    # Powers of the lowest floor underflow, which may leave 0/0. Take the lowest at which the most rates are finite.
-    defined = np.isfinite(system.growth(np.where(system.density, FLOORS[:, None], x0), p)).sum(axis=1)
-    floor = float(FLOORS[defined.argmax()])
-    return Field(system.growth.address, p, floor, kind, np.full(system.n, NOTHING), np.empty(system.n))
+    x = system.coordinates.decode(x0) if internal else x0
+    if system.large:
+        # Powers of the lowest floor underflow, which may leave 0/0. Take the lowest at which the most rates are finite.
+        floor = FLOORS[np.isfinite(system.growth(np.where(system.density, FLOORS[:, None], x), p)).sum(axis=1).argmax()]
+    else:
+        kind[fed & system.logged & (x < TROUGH) & (x0 > (-np.inf if internal else 0))] = LOG
+    return Field(
+        growth=system.growth.address,
+        extended=not system.large and bool((fed | system.delicate).any()),
+        floored=bool(system.large and system.delicate.any()),
+        deep=system.deep.address if system in _gone_deep else UNBUILT,
+        missed=np.zeros(1, bool),
+        p=p,
+        floor=float(floor),
+        kind=kind,
+        fed=fed,
+        delicate=system.delicate,
+        logged=system.logged,
+        trickle=np.full(n, NOTHING),
+        x=np.empty(n),
+        pairs=np.empty((3, 2 * n)),
+        excess=np.zeros(n),
+        push=np.zeros(n),
+    )
+
+
+def _could_have_returned(system: CompiledSystem, field: Field, u: Array) -> bool:
+    """Whether the densities that were let go, as too small to follow, would grow at one of the later states ``u``."""
+    lost = (field.kind == HELD) & (field.trickle > NOTHING) & (field.trickle < np.inf)
+    if not lost.any():
+        return False
+    x = system.coordinates.decode(u[1:])
+    x = x[(x[:, lost] == 0).all(axis=1)]
+    blocks = (system.jacobian(state, field.p)[np.ix_(lost, lost)] for state in x[:: -1 - len(x) // _LOST_SAMPLES])
+    return any(np.isfinite(b).all() and np.linalg.eigvals(b).real.max() > BRIEF * abs(b).max() for b in blocks)
 
 
 def _lifetimes(system: CompiledSystem, run: Run, history: Array) -> Array:

@@ -1,8 +1,9 @@
 """The coordinates in which one trajectory is followed, and what the steppers share.
 
 A density whose rate vanishes with it is followed as its logarithm, so it cannot turn negative and no trough is too deep
-to recover from. Other densities are followed as they are, with relative accuracy. All memory is allocated here, by
-NumPy: the compiled code then needs no reference counts, and a run can pause and resume without losing anything.
+to recover from. Other densities are followed as they are, with relative accuracy, except in `troughs`. Where a tiny
+density matters, the rates are worked out in extended range. All memory is allocated here, by NumPy:
+the compiled code then needs no reference counts, and a run can pause and resume without losing anything.
 """
 
 import math
@@ -11,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.compile.jit import call, inner
+from popmodels.compile.deep import INFINITESIMAL
+from popmodels.compile.jit import call, inner, jit
 
 Array = NDArray[np.float64]
 compiled = inner(_nrt=False, forceinline=False)  # said outright, or numba would take it over from an inlined caller
@@ -24,13 +26,19 @@ LOG, ABSENT, LINEAR, HELD, SIGNED = range(5)
 DEGREE = 7  # of the polynomial that covers a step
 SAFETY = 0.8  # a step is this share of what the error estimate allows, so that few are rejected
 
-# The least density that the equations are shown. The 1st, 2nd, 4th and 8th powers of these do not underflow.
+# The least density that the ordinary rates are shown. The 1st, 2nd, 4th and 8th powers of these do not underflow.
+# Only a model without rates in extended range needs any but the first.
 FLOORS = np.array([1e-300, 1e-150, 1e-75, 1e-37])
+_DEEP = 1e-30  # below this a product of ten densities could underflow, so extended range takes over
+_STEEPEST = 575.0  # the logarithm of the fastest fall of a logarithm: 1e250, which leaves room for the length of a run
+_SAME_LIMIT = 1e-9  # rates that differ by this share on two ways to zero have one limit there, but for rounding
+UNBUILT = 0  # in place of the address of the rates in extended range
 NOTHING = 1e-280  # a LINEAR density below this is zero; the error allowed in it is still a normal float
 CEILING = 1e305  # a value above this has blown up; a sum over a step's stages still does not overflow
 _NEAR_ZERO = 1e-8  # below this share of its size a signed variable's accuracy is absolute, so that it can cross zero
 _LAST_DIGITS = 2e-15  # the relative error that the ten or so operations of a step leave in a variable
 _SHAKE = 4.0  # noise is measured over this many such errors, so that the rates' own rounding changes too
+_MOST_NUDGE = 2.0**-13  # of a logarithm in a difference, since its exponential bends however long it is
 
 # Power iteration for the fastest rate, which is needed only to within a factor of about two.
 _NUDGE = 1e-7  # the relative step of its differences: a little over the square root of the precision
@@ -62,6 +70,7 @@ RUN = np.dtype(
         ("travel", float),
         ("rejected", np.int64),
         ("undefined", np.int64),
+        ("cause", np.int64),  # of a stall
     ]
 )
 Run = Any
@@ -71,11 +80,21 @@ class Field(NamedTuple):
     """A model as compiled code sees it."""
 
     growth: int
+    extended: bool  # whether any density may need extended range, and can have it
+    floored: bool  # whether a delicate one must do without
+    deep: int  # the rates in that range
+    missed: NDArray[np.bool_]  # one flag: that was needed while UNBUILT, so the run must begin again
     p: Array
     floor: float  # the equations see no positive density below this
     kind: NDArray[np.int64]
+    fed: NDArray[np.bool_]  # a density whose rate does not vanish with it
+    delicate: NDArray[np.bool_]  # as in the compiled system
+    logged: NDArray[np.bool_]
     trickle: Array  # the inflow that is too small to lift a HELD density
     x: Array  # the state at which the equations were last evaluated
+    pairs: Array  # mantissas and then scales: of that state, of its rates, and a spare row
+    excess: Array  # the logarithm of the factor by which each of those rates was cut to _STEEPEST
+    push: Array  # the rate that each HELD density would have had there
 
 
 class Work(NamedTuple):
@@ -117,16 +136,85 @@ def decode(field: Field, u: Array) -> None:
 
 
 @compiled
-def rates(field: Field, u: Array, out: Array) -> bool:
-    """Write the rates of ``u`` to ``out``, and say whether they and the state are finite."""
-    decode(field, u)
-    call(field.growth, field.x, field.p, out)
-    finite = True
+def deep_rates(field: Field, u: Array, out: Array, side: float) -> None:
+    """The rates in extended range. With a ``side`` of 1 or -1, densities at zero tend to it in one of two ways."""
+    n, state, result = len(u), field.pairs[0], field.pairs[1]
+    if field.deep == UNBUILT:
+        field.missed[0] = True
+        for i in range(n):
+            out[i] = result[i] = math.nan
+        return
+    for i in range(n):
+        kind = field.kind[i]
+        x = math.exp(u[i]) if is_logarithm(kind) else u[i]
+        if kind == SIGNED or x >= _DEEP:
+            state[i], state[n + i] = x, 0.0
+        elif u[i] > (-math.inf if is_logarithm(kind) else 0.0):
+            state[i], state[n + i] = 1.0, u[i] if kind == LOG else math.log(x)
+        else:
+            state[i], state[n + i] = abs(side) * math.exp(side * irregular(i)), INFINITESIMAL * (2.0 + side)
+    call(field.deep, state, field.p, result)
+    for i in range(n):
+        scale = result[n + i] - (u[i] if field.fed[i] and field.kind[i] == LOG else 0.0)
+        if field.kind[i] == LOG and result[i] < 0.0 and _STEEPEST < scale < math.sqrt(-INFINITESIMAL):
+            field.excess[i], scale = scale - _STEEPEST, _STEEPEST
+        out[i] = result[i] * math.exp(scale) if result[i] != 0.0 else 0.0
+
+
+@compiled
+def _limiting_rates(field: Field, u: Array, out: Array) -> None:
+    """Rates that floats leave undefined, as in 0*inf: their limits where these exist, and NaN elsewhere."""
+    other = field.pairs[2]
+    deep_rates(field, u, other, 1.0)
+    deep_rates(field, u, out, -1.0)
     for i in range(len(u)):
+        if not abs(out[i] - other[i]) <= _SAME_LIMIT * abs(other[i]):
+            out[i] = math.nan
+
+
+@inlined
+def _settle(field: Field, out: Array) -> bool:
+    """Keep at zero what stays there, and say whether the rates and the state are finite."""
+    finite = True
+    for i in range(len(out)):
+        if field.kind[i] == HELD:
+            field.push[i] = out[i]
         if field.kind[i] == ABSENT or (field.kind[i] == HELD and out[i] <= field.trickle[i]):
             out[i] = 0.0
         finite &= abs(out[i]) < math.inf and abs(field.x[i]) < CEILING
     return finite
+
+
+@compiled
+def rates(field: Field, u: Array, out: Array) -> bool:
+    """Write the rates of ``u`` to ``out``, and say whether they and the state are finite."""
+    decode(field, u)
+    if not field.extended:
+        call(field.growth, field.x, field.p, out)
+        return _settle(field, out)
+    tiny = matters = sunk = delicate = False
+    for i in range(len(u)):
+        low = field.x[i] < _DEEP and field.kind[i] != SIGNED
+        tiny |= low and field.x[i] > 0.0
+        matters |= low and (field.fed[i] or field.delicate[i])
+        sunk |= field.fed[i] and field.kind[i] == LOG
+        delicate |= field.delicate[i]
+        field.excess[i] = 0.0
+    if sunk or (tiny and matters):
+        deep_rates(field, u, out, 0.0)
+    else:
+        call(field.growth, field.x, field.p, out)
+    finite = _settle(field, out)
+    if finite or not delicate:
+        return finite
+    _limiting_rates(field, u, out)
+    return _settle(field, out)
+
+
+@jit(_nrt=False)
+def evaluate(field: Field, u: Array, out: Array) -> bool:
+    """`rates`, for Python."""
+    return rates(field, u, out)
 
 
 @compiled
@@ -149,6 +237,14 @@ def reach(kind: int, size: float, old: float, new: float) -> float:
 def rounding(kind: int, size: float, u: float) -> float:
     """A few rounding errors in a variable."""
     return 0.0 if kind == ABSENT else _LAST_DIGITS * max(abs(u), reach(kind, size, u, u))
+
+
+@compiled
+def nudge(kind: int, u: float, wanted: float) -> float:
+    """The step of a difference in a variable: about ``wanted``, and exact in floating point."""
+    if kind == LOG:
+        wanted = min(wanted, max(_MOST_NUDGE, _SHAKE * _LAST_DIGITS * abs(u)))
+    return wanted if kind == ABSENT else (u + wanted) - u
 
 
 @compiled
@@ -192,14 +288,18 @@ def fastest_rate(field: Field, work: Work) -> float:
     for i in range(len(moved)):
         direction[i] = irregular(i)
     norm = mean = 1.0
+    share = _NUDGE
+    for i in range(len(moved)):
+        if field.kind[i] == LOG and field.extended and (field.fed[i] or field.delicate[i]) and work.size[i] > 1.0:
+            share = min(share, nudge(LOG, work.u[i], _NUDGE * work.size[i]) / work.size[i])
     for iteration in range(_WARM_UP + _AVERAGED):
         for i in range(len(moved)):
-            moved[i] = work.u[i] + _NUDGE * work.size[i] * (direction[i] / norm)
+            moved[i] = work.u[i] + share * work.size[i] * (direction[i] / norm)
         if not rates(field, moved, other):
             return 0.0
         norm = NOTHING
         for i in range(len(moved)):
-            direction[i] = (other[i] - work.f[i]) / (_NUDGE * work.size[i])
+            direction[i] = (other[i] - work.f[i]) / (share * work.size[i])
             norm = max(norm, abs(direction[i]))
         if iteration >= _WARM_UP:
             mean *= norm ** (1 / _AVERAGED)

@@ -99,7 +99,8 @@ def test_an_absent_species_stays_absent_where_its_rate_is_undefined():
 
 @pytest.mark.parametrize("start", [0.1, 0.4999])
 def test_a_density_pushed_to_zero_stays_there_even_if_it_later_has_inflow(start):
-    run = pm.simulate(pm.Model({"s": "1", "x": "s - 1"}), 3, [0, start])
+    with pytest.warns(RuntimeWarning, match="x reached zero .* signed"):
+        run = pm.simulate(pm.Model({"s": "1", "x": "s - 1"}), 3, [0, start])
     assert run.extinction_time[1] == pytest.approx(1 - np.sqrt(1 - 2 * start), rel=1e-9)
     assert_allclose(run.x, np.where(run.t < 1, np.maximum(start - run.t + run.t**2 / 2, 0), 0), atol=1e-10)
 

@@ -1,0 +1,141 @@
+"""Carrying a density that has an inflow through a trough of any depth.
+
+Such a density is followed as it is, so that it can start from zero and reach zero. Once it is tiny it is followed as
+its logarithm, until it has recovered or an inflow sets in beside which its past is nothing.
+"""
+
+import math
+
+from popmodels.solve.workspace import (
+    HELD,
+    LINEAR,
+    LOG,
+    NOTHING,
+    SIGNED,
+    Field,
+    Run,
+    Work,
+    compiled,
+    deep_rates,
+    inlined,
+    irregular,
+    rates,
+    rounding,
+)
+
+TROUGH = 1e-100  # a falling density becomes a logarithm here, far below any choice of units
+_RECOVERED = math.log(1e-80)  # and itself again here, so that it does not change back and forth
+_LAST_CHANCE = 1e-200  # amid brief steps it waits until here, since they may be closing in on a jump in its inflow
+_BOTTOM = -1e11  # a lower logarithm is too coarse to give the ratio of an inflow to the density, which is then zero
+_QUIET = 1e-3  # the most that rounding in the other variables may change a new logarithm within a step
+_SWAMPED = 1e3  # a logarithm whose rate is about to change by this much in a brief step cannot be followed
+_AHEAD = 8.0  # in steps: past the one that was just rejected, which was up to four times as long
+_SEED = 1e-3  # a density that leaves zero begins with its inflow over this share of a brief step
+
+# The trickle of a density that was let go. Anything but NOTHING keeps it from being seeded again.
+LET_GO = 2.0 * NOTHING
+
+
+@inlined
+def _is_sunk(field: Field, i: int) -> bool:
+    return field.fed[i] and field.kind[i] == LOG
+
+
+@compiled
+def _probe(field: Field, work: Work, ahead: float) -> None:
+    """Put in ``scratch[2]`` the change in the rates if all outside troughs moves by rounding, and ``ahead`` in time."""
+    state, f, change = work.scratch[0], work.scratch[1], work.scratch[2]
+    for side in (1.0, -1.0):
+        for i in range(len(state)):
+            shift = side * irregular(i) * rounding(field.kind[i], work.size[i], work.u[i]) + ahead * work.f[i]
+            state[i] = work.u[i] if _is_sunk(field, i) or field.kind[i] == HELD else work.u[i] + shift
+        rates(field, state, f)
+        for i in range(len(state)):
+            change[i] = max(abs(f[i] - work.f[i]), 0.0 if side > 0.0 else change[i])
+
+
+@compiled
+def _surface(field: Field, work: Work, i: int) -> None:
+    x = math.exp(work.u[i])
+    work.u[i], field.kind[i] = (x, LINEAR) if x >= NOTHING else (0.0, HELD)
+
+
+@compiled
+def change_scales(field: Field, work: Work, run: Run) -> bool:
+    """Take logarithms of the densities that enter a trough, undo those that leave one, and return whether any did."""
+    changed = sinking = False
+    level = TROUGH if run.h > run.brief else _LAST_CHANCE
+    for i in range(len(work.u)):
+        sinking |= field.kind[i] == LINEAR and 0.0 < work.u[i] < level and work.f[i] < 0.0
+    if sinking:
+        _probe(field, work, 0.0)
+    noise = work.scratch[2]
+    for i in range(len(work.u)):
+        u = work.u[i]
+        if _is_sunk(field, i) and not _BOTTOM < u < _RECOVERED:
+            _surface(field, work, i)
+            field.trickle[i], changed = max(field.trickle[i], LET_GO if u <= _BOTTOM else NOTHING), True
+        elif sinking and field.kind[i] == LINEAR and u < level and work.f[i] < 0.0 and run.h * noise[i] < _QUIET * u:
+            work.u[i], field.kind[i], field.trickle[i], changed = math.log(u), LOG, NOTHING, True
+    return changed
+
+
+@compiled
+def surface_swamped(field: Field, work: Work, run: Run) -> bool:
+    """After a brief step has failed, undo the logarithms whose inflow is about to leap. Return whether any was."""
+    found = False
+    for i in range(len(work.u)):
+        found |= _is_sunk(field, i)
+    if not found:
+        return False
+    _probe(field, work, _AHEAD * run.h)
+    change, found = work.scratch[2], False
+    for i in range(len(work.u)):
+        if _is_sunk(field, i) and not change[i] * run.brief < _SWAMPED * max(1.0, abs(work.f[i]) * run.brief):
+            _surface(field, work, i)
+            found = True
+    return found
+
+
+@compiled
+def seed(field: Field, work: Work, run: Run) -> bool:
+    """Lift from zero the densities whose inflow comes out of a trough, and return whether there were any."""
+    n, f, found, waiting, deep = len(work.u), work.scratch[1], False, False, False
+    for i in range(n):
+        waiting |= field.kind[i] == HELD and field.trickle[i] == NOTHING
+        deep |= work.u[i] < math.log(TROUGH) and field.kind[i] == LOG
+        deep |= run.steps == 0 and work.u[i] < TROUGH and field.kind[i] == LINEAR
+    while waiting and deep:  # each one may feed the next
+        waiting = False
+        deep_rates(field, work.u, f, 0.0)
+        for i in range(n):
+            if field.kind[i] == HELD and field.trickle[i] == NOTHING and field.pairs[1, i] > 0.0:
+                inflow = math.log(field.pairs[1, i]) + field.pairs[1, n + i]
+                if _BOTTOM < inflow < math.log(TROUGH):
+                    work.u[i], field.kind[i], waiting = inflow + math.log(_SEED * run.brief), LOG, True
+                    deep_rates(field, work.u, f, 0.0)
+                    if f[i] > 0.0:
+                        found = True
+                    else:  # it loses its inflow at once
+                        work.u[i], field.kind[i], field.trickle[i] = 0.0, HELD, LET_GO
+                    break
+    return found
+
+
+@compiled
+def floor_matters(field: Field, work: Work) -> bool:
+    """Whether a rate depends on the floor, in a model that has no rates in extended range."""
+    state, f, below, floor = work.scratch[0], work.scratch[1], False, math.log(field.floor)
+    for i in range(len(state)):
+        state[i], kind = work.u[i], field.kind[i]
+        lost = kind == HELD and NOTHING < field.trickle[i] < math.inf
+        if field.delicate[i] and kind != SIGNED and (lost or (kind == LOG and state[i] < floor)):
+            raised = floor + 2.0 + irregular(i)
+            state[i], below = raised if kind == LOG else math.exp(raised), True
+    if not below:
+        return False
+    rates(field, state, f)
+    matters = False
+    for i in range(len(state)):
+        matters |= field.kind[i] == LOG and abs(f[i] - work.f[i]) > _QUIET**2 * abs(work.f[i]) + TROUGH
+    return matters
