@@ -45,7 +45,7 @@ def delicate_variables(system: System) -> list[bool]:
 
 def deep_kernel(system: System) -> Kernel:
     """The rates ``g``. The state and the result each hold all mantissas, and then all scales."""
-    writer = _Writer(system.x, system.p)
+    writer = _PairWriter(system.x, system.p)
     mantissas, scales = zip(*map(writer.pair, system.g), strict=True)
     writes = [f"out[{i}] = {code}" for i, code in enumerate(mantissas + scales)]
     return Kernel(assemble("\n".join(writer.lines + writes)), (2, system.n))
@@ -56,7 +56,7 @@ class _Pair(NamedTuple):
     scale: str = _UNSCALED
 
 
-class _Writer:
+class _PairWriter:
     """Prints assignments that work out each part of some expressions once."""
 
     def __init__(self, x: Sequence[sp.Symbol], p: Sequence[sp.Symbol]) -> None:

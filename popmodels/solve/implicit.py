@@ -43,6 +43,7 @@ _NEGLIGIBLE = 0.1  # a correction this small ends it, if the Jacobian is new: th
 _REMAINDER = 0.3  # so does a forecast this small of the next correction,
 _CONTRACTING = 0.5  # at a rate below this, where all later ones add up to less than twice the next
 _DIVERGING = 0.9  # at a rate above this it is given up at once
+_COARSE = -1e6  # a lower logarithm is continued straight, since a polynomial would magnify its rounding in a ratio
 
 # The error and the step.
 _LOOSER = 100.0  # the estimate is of order 6, and far above the error at the end of a step
@@ -276,7 +277,7 @@ def _coast(field: Field, work: Work, h: float) -> bool:
 
 
 @compiled
-def _guess_changes(work: Work, run: Run, h: float) -> None:
+def _guess_changes(field: Field, work: Work, run: Run, h: float) -> None:
     """The first guess at the changes at the nodes, which continues the last step's polynomial."""
     zero, origin = work.scratch[0], work.scratch[1]
     for i in range(len(zero)):
@@ -286,6 +287,9 @@ def _guess_changes(work: Work, run: Run, h: float) -> None:
         origin[i] = -origin[i]  # so that the polynomial is zero at the present state
     for stage in range(_STAGES):
         interpolate(work.polynomial, origin, run.offset + _NODES[stage] * h / run.covered, work.stages[stage])
+        for i in range(len(zero) if field.extended else 0):
+            if field.kind[i] == LOG and work.u[i] < _COARSE:
+                work.stages[stage, i] = work.polynomial[0, i] * _NODES[stage] * h / run.covered
 
 
 @compiled
@@ -338,7 +342,7 @@ def implicit_step(field: Field, work: Work, matrices: StepMatrices, run: Run, h:
         _factor(matrices, h)
         run.factored = h
     _estimate_blur(work, matrices, h)
-    _guess_changes(work, run, h)
+    _guess_changes(field, work, run, h)
     # Long steps damp whatever they do not resolve. So that a slight departure from an unstable equilibrium can still
     # grow, the error must also be small beside the distance moved.
     rtol = min(run.rtol, max(_OF_DISTANCE * h * speed(work, work.f), _FINEST))
