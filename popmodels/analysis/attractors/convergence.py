@@ -132,7 +132,7 @@ def newton(
 
     step = step_from_v(rows, 0)[0]
     fading[:] = _fading(members, v, step, settings)
-    slow = (fading & (step > _FADING_STEPS[1]) & (v > LOG_RARE)).any(1)
+    slow = np.asarray((fading & (step > _FADING_STEPS[1]) & (v > LOG_RARE)).any(1))
     length = abs(np.where(fading, 0, step)).max(1) / reach
     distance, rows = length * reach, rows[length < 1]
     v += np.where(fading, -_DROP, step)

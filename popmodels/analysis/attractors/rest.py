@@ -19,6 +19,7 @@ _SLOWEST_FALL = -0.2  # Newton's step for a rate of -x^k is -1/k, so this serves
 _FIELD = Settings(shift=1e-8, noise=1e-8, rescale=True, slowest_fall=_SLOWEST_FALL, rare=LOG_RARE)
 _POLISH = 1e-4  # the longest correction that the check may make: it leaves an error of about its square
 _EXACT = 1e-11  # this near, the solver's error rather than the model decides on which side a run is
+_LINEAR = 1e-7  # this near, the slopes are the same at both ends to far better than any of the slacks below
 _EDGE = 1e-12  # an equilibrium this near the domain is on its edge, to the accuracy of Newton's last step
 
 # The equations, each divided by the sum of its slopes.
@@ -53,8 +54,8 @@ class _Check(NamedTuple):
     solved: Mask
     fed: Mask  # a density that is zero there has an inflow
     matrix: Array  # of slopes, without those between the variables that fade and the others
-    continuum: np.ndarray  # the number of zero eigenvalues that belong to the variables which last,
-    marginal: np.ndarray  # and to those which fade
+    scaled: Array  # the same, and the rates of the variables that last, with each equation over the sum of its slopes
+    misfit: Array
 
 
 def bound_for_equilibrium(members: Members, v: Array) -> Rest:
@@ -62,10 +63,17 @@ def bound_for_equilibrium(members: Members, v: Array) -> Rest:
     zeros = newton(lambda rows, v: _linearise(members[rows], v), members, v, np.full(len(v), _REACH), _FIELD)
     members, fading, distance = members[zeros.rows], zeros.fading, zeros.distance[:, None]
     check = _check(members, zeros.v, fading)
-    rates = np.linalg.eigvals(check.matrix)
+    rates: np.ndarray = np.linalg.eigvals(check.matrix)
     rates = np.take_along_axis(rates, abs(rates).argsort(1), 1)
-    size, marginal = abs(rates), check.marginal > 0
-    zero = np.arange(v.shape[1]) < (check.continuum + check.marginal)[:, None]
+    size, decay = abs(rates), np.array([rates.real, rates.real])
+    afar = check.solved & (fading.any(1) | (zeros.distance > _LINEAR))
+    decay[0, afar] = np.linalg.eigvals(zeros.matrices[0, afar]).real
+    spiral = _SPIRAL_SLACK * distance * abs(rates.imag)
+    likely = fading.any(1) | (zeros.distance < _EXACT) | alike(decay, spiral + _CONTINUUM_SLACK * size[:, -1:])
+    check.solved[~likely] = False  # which spares them the next step, the dearest
+
+    continuum, thresholds = _polish(check, fading)
+    zero, marginal = np.arange(v.shape[1]) < (continuum + thresholds)[:, None], thresholds > 0
     noise = _ROUNDING * size[:, -1:] + _UNDAMPED * size
 
     damped = -rates.real > np.maximum(_HOPF_MARGIN * distance**2 * size, noise)
@@ -75,8 +83,7 @@ def bound_for_equilibrium(members: Members, v: Array) -> Rest:
 
     slowest = np.where(zero, np.inf, size).min(1, keepdims=True)
     drift = np.where(marginal[:, None], np.inf, _CONTINUUM_SLACK * np.where(zero.all(1)[:, None], 0, slowest))
-    slack = np.where(zero, drift, _SPIRAL_SLACK * distance * abs(rates.imag)) + noise
-    attracts &= alike(np.array([np.linalg.eigvals(zeros.matrices[0]).real, rates.real]), slack)
+    attracts &= alike(decay, np.where(zero, drift, spiral) + noise)
 
     poised = exact & unstable & ~check.fed
     if len(doubtful := np.flatnonzero((attracts & (fading.sum(1) > 1)) | (poised & fading.any(1)))):
@@ -84,7 +91,7 @@ def bound_for_equilibrium(members: Members, v: Array) -> Rest:
         attracts[returns] = poised[returns] = False
     attracts &= _touches_domain(members, check.v)
     good, held = attracts & ~check.fed, attracts & check.fed
-    limit = zeros._replace(v=check.v).limit(good, check.continuum > 0)
+    limit = zeros._replace(v=check.v).limit(good, continuum > 0)
     return Rest(limit, marginal[good], zeros.rows[poised], zeros.rows[held])
 
 
@@ -111,28 +118,30 @@ def _check(members: Members, v: Array, fading: Mask) -> _Check:
 
     norm = np.where(solved[:, None] & (norm > 0), norm, NO_RATE)
     misfit = np.where(solved[:, None] & lasting & (abs(velocity) > NO_RATE), velocity / norm, 0)
-    scaled, nullity = matrix / norm[..., None], np.zeros((2, len(v)), int)
-    scaled[:, range(n), range(n)] -= ~there
-    if len(rows := np.flatnonzero((abs(np.linalg.det(scaled)) < _REGULAR) | (abs(misfit).max(1) > _SOLVED))):
-        step, at_rest, flat = _least_step(scaled[rows], misfit[rows])
-        solved[rows] &= at_rest & (abs(step).max(1) < _POLISH)
-        v[rows] += np.where(lasting[rows], step, 0)
-        nullity[:, rows] = np.rint([(flat * lasting[rows]).sum(1), (flat * fading[rows]).sum(1)])
-    fastest = np.einsum("mij->mi", abs(matrix)).max(1, keepdims=True, initial=0)
-    matrix[:, range(n), range(n)] -= ~there * (fastest + ~there.any(1, keepdims=True))  # as in Newton's method
-    return _Check(v, solved, fed, matrix, nullity[0], nullity[1])
+    scaled, diagonal = matrix / norm[..., None], (slice(None), range(n), range(n))
+    if not there.all():  # what is absent cannot invade, so it gets a negative eigenvalue, as in Newton's method
+        scaled[diagonal] -= ~there
+        matrix[diagonal] -= ~there * (abs(matrix).sum(2).max(1, keepdims=True) + ~there.any(1, keepdims=True))
+    return _Check(v, solved, fed, matrix, scaled, misfit)
 
 
-def _least_step(matrix: Array, misfit: Array) -> tuple[Array, Mask, Array]:
-    """Newton's step without a shift, which would hide a slow drift.
+def _polish(check: _Check, fading: Mask) -> np.ndarray:
+    """Mend ``check`` by a step of Newton's method without the shift, which can hide a slow drift.
 
-    It leaves out the directions without any slope. Also return whether nothing drifts along those, and each variable's
-    share in them; the shares add up to their number.
+    The step leaves out the directions without any slope, along which nothing may drift. Return the number of those
+    among the variables that last, and among those that fade.
     """
-    left, singular, right = np.linalg.svd(matrix)
-    flat, parts = singular < _SOLVED, np.einsum("mij,mi->mj", left, misfit)
-    step = -np.einsum("mji,mj->mi", right, np.where(flat, 0, parts / singular))
-    return step, ~np.asarray((flat & (abs(parts) > _SOLVED)).any(1)), np.einsum("mji,mj->mi", right**2, flat)
+    doubtful = (abs(np.linalg.det(check.scaled)) < _REGULAR) | (abs(check.misfit) > _SOLVED).any(1)
+    counts = np.zeros((2, len(fading)), int)
+    if len(rows := np.flatnonzero(check.solved & doubtful)):
+        left, singular, right = np.linalg.svd(check.scaled[rows])
+        flat, parts = singular < _SOLVED, np.einsum("mij,mi->mj", left, check.misfit[rows])
+        step = -np.einsum("mji,mj->mi", right, np.where(flat, 0, parts / singular))
+        check.solved[rows] = ~(flat & (abs(parts) > _SOLVED)).any(1) & (abs(step).max(1) < _POLISH)
+        check.v[rows] += np.where(fading[rows], 0, step)
+        shares = np.einsum("mji,mj->mi", right**2, flat)  # of each variable in those directions
+        counts[:, rows] = np.rint([(shares * ~fading[rows]).sum(1), (shares * fading[rows]).sum(1)])
+    return counts
 
 
 def _comes_back(members: Members, start: Array, v: Array, fading: Mask) -> Mask:
