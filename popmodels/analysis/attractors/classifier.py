@@ -5,6 +5,7 @@ irregular motion, and sets aside the runs whose regime it knows. `outcomes` take
 tools as an `Ending` for each run.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +60,7 @@ _LEAST_BATCH = 8  # members recorded at a time, however long the leg, so that th
 _MOST_LAPS = 64  # in one period: six doublings, beyond which a cascade's windows are too narrow to matter
 _AMPLITUDES = (1e-4, 1)  # shooting scales with the swing: not below its own noise, nor above a relative change of 1
 _SUNK = 7  # a fall in a logarithm, a thousandfold, that a species must show before a decay as 1/t is believed
+_SINKING = 0.1  # it is still sinking if it fell by this in the last leg, as it does when its time doubles
 _ZERO_STATE = 1e-12  # of a signed variable's size: less is the error of Newton's method, and is given as 0
 _ZERO_MEAN = 1e-3  # of a signed variable's swing: less is the error of the quadrature, and is given as 0
 _PARTINGS = 2  # successive legs in which a twin must part, since one passage by a saddle can part it too
@@ -114,6 +116,8 @@ class Classifier:
         The equilibrium or a point of the cycle, in the coordinates v of `Members`; and the summary of that cycle.
     now, before, repeats
         The summaries of the last two recorded legs, and the repeat in the last.
+    held
+        The densities that the last leg kept at zero against a positive rate.
     highest, rises
         The highest ``v`` at the end of any leg, and how long each variable has been growing.
     poised, stuck
@@ -126,7 +130,8 @@ class Classifier:
     ) -> None:
         system, (size, n) = compiled_system(model), x.shape
         self.system, self.rtol, self.options, self.spent = system, rtol, options, 0
-        self.members = Members(model, p, np.where(system.density, 1, abs(x).clip(1 / _EXTREME)), stop, options.lanes)
+        sizes, self.held = np.where(system.density, 1, abs(x).clip(1 / _EXTREME)), np.zeros((size, n), bool)
+        self.members = Members(model, p, sizes, np.zeros((size, n), bool), stop, options.lanes)
         self.u, self.open = system.coordinates.encode(x), system.inside(x, p)
         self.leg_start, self.origin = self.u.copy(), self.members.from_solver(self.u)
         speed = np.where(x == 0, 0, abs(self.members.motion(self.origin)[0])).max(1)
@@ -158,8 +163,15 @@ class Classifier:
             self._try_equilibrium(part[self.open[part]])
             if recorded and (going := self.open[part]).any():
                 self._try_motion(part[going], leg if going.all() else _rows_of(leg, going), steps)
-            stuck = part[self.open[part] & ((leg.t == 0) | (leg.status == STUCK))]
-            self.open[stuck], self.stuck[stuck] = False, True
+            stuck = self.open[part] & ((leg.t == 0) | (leg.status == STUCK) | leg.on_switch | leg.too_deep)
+            if stuck.any():
+                self.stuck[part[stuck]] = True
+                for cause, found in (
+                    (Cause.STUCK, True),
+                    (Cause.SWITCH, leg.on_switch),
+                    (Cause.TOO_DEEP, leg.too_deep),
+                ):
+                    self._give_up(part[stuck & found], cause)
         if recorded:
             rows = rows[self.open[rows]]
             self._try_growth(rows[self.rises.ancient(rows, self.results["t_end"][rows]).any(1)])
@@ -185,6 +197,7 @@ class Classifier:
         if self.spent > _FIRST_LEG:  # most runs need no more, and are spared this
             self.rises.add(rows, results["x"][rows], x, leg.t, results["t_end"][rows])
         self.u[rows], results["x"][rows] = leg.u, x
+        self.members.extinct[rows], self.held[rows] = leg.extinct, leg.held
         results["survives"][rows] = leg.u > np.where(system.logged | ~system.density, -np.inf, 0)
         self.members.size[rows] = np.where(system.density, 1, np.maximum(members.size, abs(leg.u)))
         outside, blown = rows[leg.status == LEFT_DOMAIN], rows[(leg.status == BLOW_UP) | (abs(x) > _EXTREME).any(1)]
@@ -195,6 +208,8 @@ class Classifier:
 
     def _give_up(self, rows: Rows, cause: Cause, about: Mask | None = None) -> None:
         """Close runs that reach no attractor. With ``about``, only those in whose row it marks a variable."""
+        if not len(rows):
+            return
         if about is not None:
             rows, about = rows[about.any(1)], about[about.any(1)]
         self.open[rows], self.results["note"][rows] = False, note(cause, about)
@@ -202,21 +217,21 @@ class Classifier:
 
     @np.errstate(all="ignore")
     def _explain(self) -> None:
-        """Give a note to each run that is unresolved without one. A more telling cause replaces a vaguer one."""
+        """Give a note to each run that is still without a verdict, or in which a density is being held at zero."""
         results = self.results
-        if len(rows := np.flatnonzero((results["regime"] == CYCLE) | (results["regime"] == IRREGULAR))):
-            held = notes.held(self.members[rows], self.members[rows].from_solver(self.u[rows]))
-            results["note"][rows] = note(Cause.HELD, held) * held.any(1)
+        held = self.held.any(1) & np.isin(results["regime"], (CYCLE, IRREGULAR))
+        results["note"][held] = note(Cause.HELD, self.held[held])
         if not len(rows := np.flatnonzero((results["regime"] == UNRESOLVED) & (results["note"] == Cause.NONE))):
             return
-        members, repeats = self.members[rows], self.repeats[rows]
-        v = members.from_solver(self.u[rows])
-        creeping = (self.now[rows, PEAK] > -np.inf).any(1) & (repeats[:, CROSSINGS] == 0)
-        self._give_up(rows, Cause.OUT_OF_STEPS)
-        self._give_up(rows[creeping | (repeats[:, LAPS] == 1)], Cause.TOO_SLOW)
-        self._give_up(rows[self.stuck[rows]], Cause.STUCK)
-        self._give_up(rows, Cause.HELD, notes.held(members, v))
-        self._give_up(rows, Cause.SWITCH, notes.on_switch(members, v))
+        creeping = (self.now[rows, PEAK] > -np.inf).any(1) & (self.repeats[rows, CROSSINGS] == 0)
+        self._give_up(rows, Cause.OUT_OF_STEPS)  # each cause replaces the vaguer ones before it
+        self._give_up(rows[creeping | (self.repeats[rows, LAPS] == 1)], Cause.TOO_SLOW)
+        slow = rows[creeping]  # the lanes cannot tell a switch from a slow motion, but the scalar solver can
+        alone = replace(self.members[slow], lanes=False).leg(
+            self.u[slow], self.duration[slow], self.rtol, _LEAST_SCALAR_STEPS
+        )
+        self._give_up(slow[alone.on_switch], Cause.SWITCH)
+        self._give_up(rows, Cause.HELD, self.held[rows])
         self._try_growth(rows)
 
     def _try_growth(self, rows: Rows) -> None:
@@ -237,15 +252,16 @@ class Classifier:
         members = self.members[rows]
         v = members.from_solver(self.u[rows])
         members = members.with_gentle_pull(v, self.results["t_end"][rows])
-        limit, marginal, poised, held = bound_for_equilibrium(members, v)
+        sunk = v <= self.highest[rows] - _SUNK
+        sinking = self.spent > _LATE and sunk & (v < members.from_solver(self.leg_start[rows]) - _SINKING)
+        limit, marginal, poised, held = bound_for_equilibrium(members, v, sinking)
         self.highest[rows], self.poised[rows[poised]] = np.maximum(self.highest[rows], v), True
         self._give_up(rows[poised], Cause.SADDLE)
-        if len(held):
-            self._give_up(rows[held], Cause.HELD, notes.held(members[held], v[held]))
+        self._give_up(rows[held], Cause.HELD, self.held[rows[held]])
 
         # Exactly at its threshold a species dies out as 1/t, and only its past shows that nothing lies in the way.
         rows, members, alive = rows[limit.rows], members[limit.rows], limit.v > -np.inf
-        sure = ~marginal | (alive | (v[limit.rows] <= self.highest[rows] - _SUNK)).all(1)
+        sure = ~marginal | (alive | sunk[limit.rows]).all(1)
         self.limit[rows] = limit.v
         self._close(rows[sure], EQUILIBRIUM, members.state(limit.v)[sure], alive[sure], limit.neutral[sure])
 

@@ -45,11 +45,10 @@ class Settings(NamedTuple):
     shift: float  # added to the diagonal, so that steps along a continuum stay short; about the matrix's error
     noise: float  # the residual, over the reach, that counts as zero
     rescale: bool  # rates have units and may differ widely, so each row is divided by its norm
-    slowest_fall: float  # a density whose step is no lower is not tried as one that fades,
-    rare: float  # unless its logarithm is below this; on a cycle it may only be in its trough
+    slowest_fall: float  # a density whose step is no lower is not tried as one that fades
 
 
-_MAP = Settings(shift=_MULTIPLIER_ERROR, noise=1e-6, rescale=False, slowest_fall=_FADING_STEPS[1], rare=-np.inf)
+_MAP = Settings(shift=_MULTIPLIER_ERROR, noise=1e-6, rescale=False, slowest_fall=_FADING_STEPS[1])
 
 
 class Limit(NamedTuple):
@@ -96,10 +95,10 @@ def _newton_step(residual: Array, matrix: Array, there: Mask, settings: Settings
 
 
 def _fading(members: Members, v: Array, step: Array, settings: Settings) -> Mask:
-    """The species that are very rare, or that Newton's first step sends to zero; or beyond, if they have an inflow."""
+    """The species that Newton's first step sends to zero; or beyond, if they have an inflow."""
     falls = step < np.where(v < LOG_RARE, _FADING_WHEN_RARE, settings.slowest_fall)
     falls &= (step > _FADING_STEPS[0]) | ~members.system.invariant
-    return members.system.density & (v > -np.inf) & (falls | (v < settings.rare))
+    return members.system.density & falls
 
 
 def newton(
@@ -108,11 +107,12 @@ def newton(
     v: Array,
     reach: Array,
     settings: Settings,
+    suspects: Mask | bool = False,
 ) -> Zeros:
     """Look within ``reach`` for a zero of a residual, given with its derivative by relative changes in the state.
 
-    The first step shows which species fade. They are made very rare and held there while the others converge. Whether
-    they are then still falling is for the caller to check.
+    The first step shows which species fade, beside the ``suspects``. They are made very rare and held there while the
+    others converge. Whether they are then still falling is for the caller to check.
     """
     size, n = v.shape
     v, rows, found = v.copy(), np.arange(size), np.zeros(size, bool)
@@ -131,7 +131,7 @@ def newton(
         return step, scaled
 
     step = step_from_v(rows, 0)[0]
-    fading[:] = _fading(members, v, step, settings)
+    fading[:] = _fading(members, v, step, settings) | suspects
     slow = np.asarray((fading & (step > _FADING_STEPS[1]) & (v > LOG_RARE)).any(1))
     length = abs(np.where(fading, 0, step)).max(1) / reach
     distance, rows = length * reach, rows[length < 1]

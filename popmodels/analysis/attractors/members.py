@@ -73,11 +73,13 @@ class Members:
     model: Model
     p: Array
     size: Array
+    extinct: Mask  # as in a `Leg`
     stop: NDArray[np.int64]
     lanes: bool
 
     def __getitem__(self, rows: Rows) -> "Members":
-        return Members(self.model, self.p.take(rows, 0), self.size.take(rows, 0), self.stop, self.lanes)
+        p, size, extinct = (each.take(rows, 0) for each in (self.p, self.size, self.extinct))
+        return Members(self.model, p, size, extinct, self.stop, self.lanes)
 
     @cached_property
     def system(self) -> CompiledSystem:
@@ -126,11 +128,31 @@ class Members:
         """Continue each run from ``u``. The arguments are those of `advance`."""
         p = np.column_stack([self.p[:, :-1], _PULL / duration]) if self.system.symbolic.totals else self.p
         if self.lanes:
-            return advance(self.model, u, p, duration, rtol, self.stop, steps=steps, alone=alone, record=record)
+            return advance(
+                self.model,
+                u,
+                p,
+                duration,
+                rtol,
+                self.stop,
+                steps=steps,
+                alone=alone,
+                record=record,
+                extinct=self.extinct,
+            )
         steps = steps or step_budget(self.system.n)
         runs = [
-            integrate(self.model, start, end if record else [0, end], p=own, rtol=rtol, max_steps=steps, internal=True)
-            for start, end, own in zip(u, duration, p, strict=True)
+            integrate(
+                self.model,
+                start,
+                end if record else [0, end],
+                p=own,
+                rtol=rtol,
+                max_steps=steps,
+                internal=True,
+                extinct=dead,
+            )
+            for start, end, own, dead in zip(u, duration, p, self.extinct, strict=True)
         ]
         points = np.array([len(run.t) for run in runs], np.int64)
         path = np.empty((len(u), points.max(initial=0), 1 + self.system.n))
@@ -139,5 +161,10 @@ class Members:
             path[m, : points[m], 0], path[m, : points[m], 1:] = run.t, run.x
             if status[m] == STALLED and run.steps < steps:
                 status[m] = STUCK
-        last, died = np.reshape([r.u for r in runs], u.shape), np.reshape([r.extinction_time for r in runs], u.shape)
-        return Leg(last, np.array([run.t_end for run in runs]), status, died, path, points)
+        last, died, extinct, held = (
+            np.reshape([getattr(run, name) for run in runs], u.shape)
+            for name in ("u", "extinction_time", "extinct", "held")
+        )
+        t = np.array([run.t_end for run in runs])
+        on_switch, too_deep = np.array([(run.on_switch, run.too_deep) for run in runs], bool).reshape(-1, 2).T
+        return Leg(last, t, status, died, path, points, extinct, held, on_switch, too_deep)

@@ -14,11 +14,6 @@ from popmodels.solve.workspace import Array
 
 _CAUSES = 16  # room for so many in a note's number; stores hold these numbers, so it cannot change
 
-# Switches.
-_ACROSS = 1e-5  # a relative change that crosses a switch to which a run sticks: a thousand times its chatter
-_WIDER = 100  # over a change this many times as wide, a smooth rate changes far more than twice as much
-_JUMP = 1e-3  # of the rates on its two sides: a smaller one may be rounding
-
 # Growth without bound.
 _LEAST_RISES = 3  # legs in a row, each with no less of a gain than the last for each doubling of the time
 _NO_LESS = 0.9  # which allows for the error of a gain; on the way to a limit the gains shrink far faster
@@ -37,16 +32,18 @@ class Cause(IntEnum):
     HELD = 5
     GROWS = 6
     STUCK = 7
+    TOO_DEEP = 8
 
 
 _WORDS: dict[int, str] = {
     Cause.OUT_OF_STEPS: "the steps ran out before the run settled; a higher max_steps may tell",
     Cause.TOO_SLOW: "too slow to judge: the run is still creeping or spiralling, as it does near a bifurcation",
     Cause.SADDLE: "the run sits on a saddle or another unstable equilibrium, where rounding would decide its fate",
-    Cause.SWITCH: "the run sticks to a switch in the rates, at the value given for {}",
+    Cause.SWITCH: "the run sticks to a switch in the rates, at the state given",
     Cause.HELD: "{0} died out and is held at zero against a positive rate; if it may be negative, list it in signed",
     Cause.GROWS: "{} grows without bound",
     Cause.STUCK: "the solver could not go on from the state given",
+    Cause.TOO_DEEP: "a density became too small to follow, and the fate depends on it",
 }
 
 
@@ -58,22 +55,6 @@ def note(cause: Cause, about: Mask | None = None) -> NDArray[np.intp] | int:
 def words(number: int, variables: Sequence[str]) -> str:
     """The note with this number."""
     return _WORDS.get(number % _CAUSES, "").format(variables[number // _CAUSES])
-
-
-def held(members: Members, v: Array) -> Mask:
-    """The densities that are at zero although their rates are positive."""
-    system = members.system
-    return (v == -np.inf) & ~system.invariant & (system.growth(members.state(v), members.p) > NO_RATE)
-
-
-def on_switch(members: Members, v: Array) -> Mask:
-    """The variables in which the least change makes some rate jump."""
-    found = np.zeros(v.shape, bool)
-    for i, nudge in enumerate(_ACROSS * np.eye(v.shape[1])):
-        below, above, far_below, far_above = (members.motion(v + k * nudge)[0] for k in (-1, 1, -_WIDER, _WIDER))
-        smooth = np.maximum(abs(far_above - far_below) / 2, _JUMP * (abs(above) + abs(below)))
-        found[:, i] = (abs(above - below) > smooth).any(1)
-    return found
 
 
 class Rises:

@@ -16,7 +16,7 @@ from popmodels.solve.workspace import Array
 # Lengths are relative changes in the state.
 _REACH = 1e-3  # by trial: a longer reach stops runs sooner, but may span a basin's border near a bifurcation
 _SLOWEST_FALL = -0.2  # Newton's step for a rate of -x^k is -1/k, so this serves up to the fourth power
-_FIELD = Settings(shift=1e-8, noise=1e-8, rescale=True, slowest_fall=_SLOWEST_FALL, rare=LOG_RARE)
+_FIELD = Settings(shift=1e-8, noise=1e-8, rescale=True, slowest_fall=_SLOWEST_FALL)
 _POLISH = 1e-4  # the longest correction that the check may make: it leaves an error of about its square
 _EXACT = 1e-11  # this near, the solver's error rather than the model decides on which side a run is
 _LINEAR = 1e-7  # this near, the slopes are the same at both ends to far better than any of the slacks below
@@ -52,15 +52,16 @@ class _Check(NamedTuple):
 
     v: Array
     solved: Mask
-    fed: Mask  # a density that is zero there has an inflow
+    fed: Mask  # a density that has died out has an inflow there
     matrix: Array  # of slopes, without those between the variables that fade and the others
     scaled: Array  # the same, and the rates of the variables that last, with each equation over the sum of its slopes
     misfit: Array
 
 
-def bound_for_equilibrium(members: Members, v: Array) -> Rest:
-    """Try each row of ``v``."""
-    zeros = newton(lambda rows, v: _linearise(members[rows], v), members, v, np.full(len(v), _REACH), _FIELD)
+def bound_for_equilibrium(members: Members, v: Array, sinking: Mask | bool) -> Rest:
+    """Try each row of ``v``. What is very rare or ``sinking`` may be fading too slowly for Newton's method to see."""
+    reach, suspects = np.full(len(v), _REACH), members.system.density & (v > -np.inf) & (sinking | (v < LOG_RARE))
+    zeros = newton(lambda rows, v: _linearise(members[rows], v), members, v, reach, _FIELD, suspects)
     members, fading, distance = members[zeros.rows], zeros.fading, zeros.distance[:, None]
     check = _check(members, zeros.v, fading)
     rates: np.ndarray = np.linalg.eigvals(check.matrix)
@@ -113,7 +114,7 @@ def _check(members: Members, v: Array, fading: Mask) -> _Check:
     fed = np.zeros(len(v), bool)
     if (unguarded := ~lasting & ~system.invariant).any():
         inflow = unguarded & (system.growth(members.state(v), members.p) > NO_RATE)
-        solved, fed = solved & ~(inflow & fading).any(1), inflow.any(1)
+        solved, fed = solved & ~(inflow & ~members.extinct).any(1), inflow.any(1)
     matrix[(fading[..., None] & lasting[:, None]) | ~solved[:, None, None]] = 0
 
     norm = np.where(solved[:, None] & (norm > 0), norm, NO_RATE)
