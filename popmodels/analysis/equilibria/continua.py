@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from popmodels.analysis.equilibria.lines import FLAT, NUDGE, Stop, TracedLine, line_through
+from popmodels.analysis.equilibria.lines import FLAT, NUDGE, Stop, TracedLine, line_through, same_state
 from popmodels.analysis.equilibria.search import HUGE, ROUNDING, TRACE, RootFinder
 from popmodels.model.display import Result, Table, show
 from popmodels.model.system import TINY
@@ -59,6 +60,10 @@ class Continuum(Result):
     def __repr__(self) -> str:
         return f"<{self}>"
 
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each of ``points``, and a column for each variable."""
+        return pd.DataFrame(self.points, columns=list(self.variables))
+
     def _tables(self) -> list[Table]:
         return [Table(self.variables, self.points[:: max(1, len(self.points) // 4)], f"Points of a {self}.")]
 
@@ -77,7 +82,15 @@ class _Piece(NamedTuple):
         return Continuum(names, present, self.dimension, self.points, ends)
 
 
-def _neighbours(finder: RootFinder, x: np.ndarray) -> dict[int, np.ndarray]:
+class Separation(NamedTuple):
+    """For each root, whether it is isolated on its face, or ``absorbed`` by a continuum. Rounding made the others."""
+
+    isolated: np.ndarray
+    absorbed: np.ndarray
+    continua: list[Continuum]
+
+
+def neighbours_of(finder: RootFinder, x: np.ndarray) -> dict[int, np.ndarray]:
     """A root close to ``x`` for each independent direction in which there is one, by the variable that was pushed."""
     units, slopes = finder.units(x), finder.slopes(x[None])[0]
     _, singular, directions = np.linalg.svd(slopes, full_matrices=False)
@@ -150,6 +163,8 @@ def _line_piece(finder: RootFinder, seed: np.ndarray, line: TracedLine, isolated
     """The points and ends of a traced line. Where it is open, it is cut off well beyond the ``isolated`` roots."""
     path, stops = line.path, line.stops
     tips = [path[k] for k in (0, -1) if stops[k] is Stop.END]
+    if len(tips) == 2 and same_state(*tips) and not same_state(path[0], path[len(path) // 2]):
+        tips = []  # it closes at a corner
     reach = CUT_OFF * np.abs([seed, finder.typical, *tips, *isolated]).max()
     within = np.flatnonzero(np.abs(path).max(axis=1) <= reach)
     if stops[1] is Stop.OPEN:
@@ -163,7 +178,7 @@ def _line_piece(finder: RootFinder, seed: np.ndarray, line: TracedLine, isolated
     return _Piece(seed, 1, _evenly(finder, path), tips)
 
 
-def separate(finder: RootFinder, roots: np.ndarray, names: tuple[str, ...]) -> tuple[np.ndarray, list[Continuum]]:
+def separate(finder: RootFinder, roots: np.ndarray, names: tuple[str, ...]) -> Separation:
     """Sort roots into those that are isolated on their face, and the continua to which the others belong.
 
     A root at which the slopes are regular is isolated. Each other root, unless a continuum found before accounts for
@@ -172,14 +187,15 @@ def separate(finder: RootFinder, roots: np.ndarray, names: tuple[str, ...]) -> t
     """
     nullity = (np.linalg.svd(finder.slopes(roots), compute_uv=False) < FLAT).sum(axis=1)
     faces, isolated = finder.units(roots) > 0, nullity == 0
-    settled = isolated.copy()
+    settled, absorbed = isolated.copy(), np.zeros_like(isolated)
     pieces: list[_Piece] = []
+    lines: dict[int, TracedLine] = {}  # by their seeds
     oddness = np.abs(np.log(np.where(roots == 0, 1, np.abs(roots) / finder.typical))).sum(axis=1)
     for k in np.lexsort([oddness, -faces.sum(axis=1)]):  # large faces first; roots of ordinary size make good seeds
         seed = roots[k]
         if settled[k] or _blurred(finder, seed) or _saturated(finder, seed):
             continue
-        neighbours = _neighbours(finder, seed)
+        neighbours = neighbours_of(finder, seed)
         dimension = len(neighbours)
         if dimension == 0:
             isolated[k] = True
@@ -189,6 +205,7 @@ def separate(finder: RootFinder, roots: np.ndarray, names: tuple[str, ...]) -> t
         members = same_face & (nullity >= dimension)
         if any(piece.dimension > dimension and _borders(finder, seed, piece.seed) for piece in pieces):
             settled |= members
+            absorbed |= members
             continue
         line = _weakest_line(finder, seed, neighbours)
         if dimension == 1:  # a face may hold several lines
@@ -200,10 +217,18 @@ def separate(finder: RootFinder, roots: np.ndarray, names: tuple[str, ...]) -> t
         elif dimension > 1:
             pieces.append(_Piece(seed, dimension, roots[members & ~settled], []))
         else:
-            pieces.append(_line_piece(finder, seed, line, roots[isolated]))
-            rivals = same_face & isolated  # an end at a kink looks isolated
-            isolated[rivals] = ~replace(line, path=pieces[-1].points).holds(roots[rivals])
+            for earlier in [j for j in lines if same_face[j]]:
+                # It goes on from a corner of this line, or is this line, found from a root that a chord had cut off.
+                if (longer := line.joined(lines[earlier])) or line.holds(roots[[earlier]])[0]:
+                    line = longer or line
+                    del lines[earlier]
+            lines[k] = line
         settled |= members
+        absorbed |= members & (Stop.FADED not in line.stops)
+    for k, line in lines.items():
+        pieces.append(_line_piece(finder, roots[k], line, roots[isolated]))
+        rivals = (faces == faces[k]).all(axis=1) & isolated  # an end at a kink looks isolated
+        isolated[rivals] = ~replace(line, path=pieces[-1].points, stops=(Stop.END,) * 2).holds(roots[rivals])
     continua = [piece.named(names) for piece in pieces]
     continua.sort(key=lambda c: (len(c.present), c.present, c.points[0].round(END_DECIMALS).tolist()))
-    return roots[isolated], continua
+    return Separation(isolated, absorbed, continua)

@@ -1,14 +1,16 @@
 """All feasible equilibria of a model, and their stability."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from popmodels.analysis.equilibria.continua import SHOWN, Continuum, separate
+from popmodels.analysis.equilibria.continua import SHOWN, Continuum, neighbours_of, separate
 from popmodels.analysis.equilibria.exact_roots import Elimination, OutOfReach
-from popmodels.analysis.equilibria.search import DIGITS, EPS, RootFinder, search, searches_every_face
+from popmodels.analysis.equilibria.search import DIGITS, EPS, ROUNDING, RootFinder
 from popmodels.analysis.equilibria.stability import classify_stability
+from popmodels.analysis.equilibria.starts import search, searches_every_face
 from popmodels.model.display import Result, Table, show
 from popmodels.model.model import Model, require_model
 from popmodels.model.totals import describe_totals, restricted
@@ -47,6 +49,10 @@ class Equilibrium(Result):
         """The names of the variables that are not zero."""
         return tuple(name for name, value in self.state.items() if value != 0)
 
+    def to_frame(self) -> pd.DataFrame:
+        """One row, as in `Equilibria.to_frame`."""
+        return _frame([self], self.state)
+
     def _cells(self) -> list[str]:
         if len(self.state) > SHOWN:
             return [f"{len(self.present)} of {len(self.state)}", self.stability, show(self.eigenvalues[0]) + ", ..."]
@@ -81,6 +87,7 @@ class Equilibria(Result, tuple[Equilibrium, ...]):
     note: str
     continua: tuple[Continuum, ...]
     totals: tuple[str, ...]
+    variables: tuple[str, ...]
 
     def __new__(
         cls,
@@ -88,11 +95,17 @@ class Equilibria(Result, tuple[Equilibrium, ...]):
         continua: Iterable[Continuum] = (),
         note: str = "",
         totals: Iterable[str] = (),
+        variables: Iterable[str] = (),
     ) -> "Equilibria":
         self = super().__new__(cls, found)
         self.continua, self.note, self.complete = tuple(continua), note, not note
         self.totals = tuple(totals)
+        self.variables = tuple(self[0].state if self else variables)
         return self
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each equilibrium: the variables, its ``stability``, and its eigenvalues by falling real part."""
+        return _frame(self, self.variables)
 
     def _where(self) -> str:
         return f" with {' and '.join(self.totals)}" if self.totals else ""
@@ -114,6 +127,13 @@ def _table(found: Iterable[Equilibrium], note: str) -> Table:
     names = next((list(e.state) for e in found), [])
     header = [*(names if len(names) <= SHOWN else ["present"]), "stability", "eigenvalues"]
     return Table(header, [e._cells() for e in found], note)
+
+
+def _frame(found: Sequence[Equilibrium], variables: Iterable[str]) -> pd.DataFrame:
+    states = pd.DataFrame([e.state for e in found], columns=list(variables), dtype=float)
+    stability = pd.Series([e.stability for e in found], name="stability", dtype=str)
+    eigenvalues = pd.DataFrame([e.eigenvalues for e in found]).rename(columns=lambda k: f"eigenvalue {k + 1}")
+    return pd.concat([states, stability, eigenvalues], axis=1)
 
 
 def equilibria(model: Model) -> Equilibria:
@@ -140,27 +160,51 @@ def equilibria(model: Model) -> Equilibria:
       <unstable at x = 0>
       <stable at x = 4>
     """
-    require_model(model)
-    model = restricted(model)
-    finder, names, totals = RootFinder(model), model.variables, describe_totals(model)
     with np.errstate(all="ignore"):
+        model = restricted(require_model(model))
+        finder = RootFinder(model)
         try:
-            algebra = Elimination(model)
-            exact = finder.feasible(algebra.roots())
+            found, continua, note = _solved(finder)
         except OutOfReach as reason:
-            roots, continua = separate(finder, search(finder), names)
-            found = [_equilibrium(finder, x, exact=False) for x in _merged(finder, roots)]
-            where = "" if searches_every_face(finder.n) else " of a few faces"
-            note = f"There may be others: {reason}, so this is a numerical search{where}."
-            return Equilibria(found, continua, note, totals)
-        roots, continua = separate(finder, exact, names)
-        found = [_equilibrium(finder, x, exact=True) for x in _ordered(roots)]
-        # Parameters that are equal only to rounding make a line that exact algebra cannot see, but its ends show it.
-        if algebra.families or any(not e.eigenvalues.all() for e in found):
-            continua = separate(finder, np.vstack([exact, search(finder)]), names)[1]
+            found, continua, note = _searched(finder, str(reason))
+    return Equilibria(found, continua, note, describe_totals(model), model.variables)
+
+
+def _solved(finder: RootFinder) -> tuple[list[Equilibrium], list[Continuum], str]:
+    """Every exact root is listed, unless a listed continuum runs through it or it is a listed root to rounding."""
+    algebra, names = Elimination(finder.model), finder.model.variables
+    roots = np.reshape(_ordered(finder.feasible(algebra.roots())), (-1, finder.n))
+    found = [_equilibrium(finder, x, exact=True) for x in roots]
+    # Parameters that are equal only to rounding make a line that exact algebra cannot see, but its ends show it.
+    if not algebra.families and all(e.eigenvalues.all() for e in found):
+        return found, [], ""
+    _, absorbed, continua = separate(finder, np.vstack([roots, search(finder)]), names)
+    listed = [
+        e
+        for e, x, on_continuum in zip(found, roots, absorbed, strict=False)
+        if not (on_continuum and neighbours_of(finder, x)) and not _has_twin(finder, x, roots)
+    ]
     unseen = [face for face in algebra.families if not any({names[i] for i in face} <= {*c.present} for c in continua)]
-    note = "There may be a continuum that the search did not find." if unseen else ""
-    return Equilibria(found, continua, note, totals)
+    return listed, continua, "There may be a continuum that the search did not find." if unseen else ""
+
+
+def _searched(finder: RootFinder, reason: str) -> tuple[list[Equilibrium], list[Continuum], str]:
+    roots = search(finder)
+    isolated, _, continua = separate(finder, roots, finder.model.variables)
+    found = [_equilibrium(finder, x, exact=False) for x in _merged(finder, roots[isolated])]
+    where = "" if searches_every_face(finder.n) else " of a few faces"
+    return found, continua, f"There may be others: {reason}, so this is a numerical search{where}."
+
+
+def _has_twin(finder: RootFinder, x: np.ndarray, roots: np.ndarray) -> bool:
+    """Whether a root with fewer species is the same to rounding, as where a parameter is at their threshold."""
+    absent = finder.density & (roots == 0)
+    fewer = roots[absent[:, finder.density & (x == 0)].all(axis=1) & absent[:, x != 0].any(axis=1)]
+    return bool((_misfit_between(finder, x, fewer) <= ROUNDING).any())
+
+
+def _misfit_between(finder: RootFinder, x: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.maximum(*(finder.misfit(x + share * (others - x)) for share in BETWEEN))
 
 
 def _ordered(roots: np.ndarray) -> list[np.ndarray]:
@@ -174,9 +218,9 @@ def _merged(finder: RootFinder, roots: np.ndarray) -> list[np.ndarray]:
     kept = np.empty((0, finder.n))
     for x in sorted(roots, key=lambda x: (np.count_nonzero(x), finder.misfit(x)[0])):
         others = kept[~kept[:, x == 0].any(axis=1)]
-        between = [finder.misfit(x + share * (others - x)) for share in BETWEEN]
+        between = _misfit_between(finder, x, others)
         close = (np.abs(others - x) <= 10.0**-DIGITS * np.abs(x)).all(axis=1)
-        if not (close | (np.maximum(*between) <= finder.misfit(x) + finder.misfit(others) + 2 * EPS)).any():
+        if not (close | (between <= finder.misfit(x) + finder.misfit(others) + 2 * EPS)).any():
             kept = np.vstack([kept, x])
     return _ordered(kept)
 

@@ -4,6 +4,7 @@ On a line one equation follows from the others. Without it the line is a curve f
 the rate that was left out. So each traced point is checked against all the rates, and the line stops where that fails.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -59,7 +60,27 @@ class TracedLine:
         v = self.coordinates.encode(states)
         places, chords = nearest_on_chords(self.coordinates.encode(self.path), v)
         near = ((v - places) ** 2).sum(axis=1) <= SAG**2 * (chords**2).sum(axis=1) + SAME**2
-        return near | ((np.abs(states).max(axis=1) > ENDLESS) & (Stop.OPEN in self.stops))
+        open_tips = self.path[[k for k in (0, -1) if self.stops[k] is Stop.OPEN]]
+        reach = np.abs(self.coordinates.encode(open_tips)).max(axis=1).min(initial=np.inf)
+        return near | (np.abs(v).max(axis=1) > reach) | ((np.abs(states).max(axis=1) > ENDLESS) & (reach < np.inf))
+
+    def reversed(self) -> "TracedLine":
+        return TracedLine(self.path[::-1], self.stops[::-1], self.coordinates)
+
+    def joined(self, other: "TracedLine") -> "TracedLine | None":
+        """The two as one line, if they meet at a corner inside their face, which tracing does not get round."""
+        for first, second in itertools.product((self, self.reversed()), (other, other.reversed())):
+            corner = first.path[-1]
+            inside = (corner != 0) == first.path.any(axis=0)
+            meet = first.stops[1] is second.stops[0] is Stop.END and inside.all() and same_state(corner, second.path[0])
+            if meet and not first.holds(second.path).all() and not second.holds(first.path).all():
+                path = np.vstack([first.path, second.path[1:]])
+                return TracedLine(path, (first.stops[0], second.stops[1]), self.coordinates)
+        return None
+
+
+def same_state(x: np.ndarray, y: np.ndarray) -> bool:
+    return np.allclose(x, y, rtol=SAME, atol=0)
 
 
 def _independent(rows: np.ndarray, count: int) -> tuple[list[int], float]:
