@@ -44,6 +44,8 @@ DOMAIN_SAMPLES = 32  # in each interval: a margin is any function of the state, 
 
 # The multipliers.
 MOST_RADAU_STEPS = 4000  # round an orbit; on a stiffer one they are longer, which Radau's method bears
+# A fast rate magnifies the orbit's error in the direction of the flow. Steps damp that part, each by twenty or more.
+SMOOTHING_STEPS = 3
 MOST_CUTS = 1e12  # of one interval, only so that their sum is finite
 HOPELESS = -1e20  # a logarithm of a multiplier below this comes from dividing by TINY, and stands for minus infinity
 LEAST_NOISE = 1e-8  # in a multiplier: the error of steps of floquet.REACH
@@ -272,7 +274,10 @@ class Orbit:
             return np.array([1, np.exp(min(exponent, LARGEST_EXPONENT))], dtype=complex)
         widths, u = self._radau_steps(jacobians)
         f, f_u, _ = self.chart.rates(u, self.value)
-        values = floquet.multipliers(floquet.propagators(widths, f_u), f[:, -1].copy())
+        steps, flow = floquet.propagators(widths, f_u), f[:, -1]
+        for _ in range(SMOOTHING_STEPS):
+            flow = np.einsum("jik,jk->ji", steps, np.roll(flow, 1, axis=0))
+        values = floquet.multipliers(steps, np.ascontiguousarray(flow))
         if not self.chart.system.symbolic.totals:
             return values
         exponents = np.log(np.where(values[1:] == 0, NONZERO, values[1:])) / self.period
