@@ -6,11 +6,12 @@ import numpy as np
 
 from popmodels.analysis.attractors.endings import no_long_term
 from popmodels.analysis.cycles import floquet
-from popmodels.analysis.cycles.collocation import RADAU_NODES
+from popmodels.analysis.cycles.collocation import RADAU_NODES, lifted
 from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError, positive
 from popmodels.model.model import Model, parameter_vector, require_model, start_vector
 from popmodels.model.system import TINY
+from popmodels.model.totals import restricted, total_weights
 from popmodels.solve.trajectory import Trajectory, integrate
 
 _PIECES, _TRANSIENT = 20, 2  # of the run; the first tenth lets the orbit and the frame settle, and is not measured
@@ -28,6 +29,7 @@ _BATCH_NUMBERS = 50_000  # the same for the frame's steps, each of which has sev
 _INFINITE_DECAY = -1e20  # a slope this steep at the floor is a power below 1, which reaches zero in finite time
 _REAL_LOSS = -1e-100  # a rate below this at the floor does not vanish with the density
 _LARGEST_LOG = 700  # its exponential is still a float
+_RECOVERY = 28  # e-foldings out of a trough, twelve decades: a perturbation so deep is lost in the rounding of others
 _LOWEST_LOG = -1e300  # stands for -inf, so that differences are not NaN
 
 
@@ -48,24 +50,43 @@ def lyapunov_exponents(model: Model, t: float, initial: Any = None) -> np.ndarra
     -------
     numpy.ndarray
         One exponent for each variable. A species that is absent or fading contributes its mean growth rate, and one
-        that reaches zero in finite time contributes ``-inf``.
+        that reaches zero in finite time contributes ``-inf``. A conserved total contributes 0. Frequencies are kept on
+        their simplex, and the direction off it contributes its own exponent if that is negative, and else 0.
 
     Raises
     ------
     ModelError
         If the run leaves the domain or blows up, crosses a jump in the rates, or would take too many steps.
     """
-    start, system = start_vector(require_model(model), initial), compiled_system(model)
-    t, p = positive(t, "The end time t"), parameter_vector(model)
+    start, t = start_vector(require_model(model), initial), positive(t, "The end time t")
+    held = restricted(model, start, conserved=False)
+    frame = _measure(model, held, start, t, np.zeros(len(start)))
+    if frame.recovered.any():
+        frame = _measure(model, held, start, t, frame.recovered)
+    if not frame.time:
+        raise ModelError(f"A species died out just before t = {t:g}, which left nothing to measure. Run for longer.")
+    spectrum = frame.growth / frame.time
+    for rate in frame.off_simplex / frame.time:  # a simplex that repels would pass for chaos
+        spectrum[abs(spectrum - rate).argmin()] *= rate <= 0
+    return np.append(np.sort(spectrum + 0.0)[::-1], np.full((~frame.alive).sum(), -np.inf))
+
+
+def _measure(model: Model, held: Model, start: np.ndarray, t: float, relative_until: np.ndarray) -> "_Frame":
+    """Carry perturbations by the equations of ``model`` along the run of ``held``, which keeps it on its simplex.
+
+    Until the time given for each variable, its perturbations are relative to its value. That keeps them through deep
+    troughs, but would hide the rate at which it fades in the end.
+    """
+    system, p, sums = compiled_system(model), parameter_vector(model), total_weights(held)
     u, now, spent = system.coordinates.encode(start), 0.0, 0.0
-    frame = _Frame(np.ones(system.n, bool))
+    frame = _Frame(np.ones(system.n, bool), relative_until > 0, sums)
     for piece in range(_PIECES):
         while (left := t * (piece + 1) / _PIECES - now) > _TIME_ROUNDING * t:
-            run = _next_leg(model, u, now, left)
+            run = _next_leg(held, u, now, left)
             u, now, x = run.u, now + run.t_end, _states(model, run.x)
             jacobians = system.jacobian(x, p)
             if (frame.alive & (dead := _died(model, run, x[-1], jacobians[-1]))).any():
-                frame = _Frame(frame.alive & ~dead)  # measure afresh among the others
+                frame = _Frame(frame.alive & ~dead, frame.relative, sums)  # measure afresh among the others
                 continue
             if floquet.jumps(system, p, x):
                 raise ModelError(
@@ -79,23 +100,41 @@ def lyapunov_exponents(model: Model, t: float, initial: Any = None) -> np.ndarra
             spent += demand.sum() + run.steps / 2
             _check_work(system.n, spent, now, t, fastest.max())
 
-            growth = _growth(model, run, np.append(0, demand.cumsum()), frame.alive, frame.vectors)
+            growth = _growth(model, run, np.append(0, demand.cumsum()), frame, relative_until - (now - run.t_end))
             if not np.isfinite(growth).all():
                 raise ModelError(f"The rates have no derivative at a state reached before t = {now:.6g}.")
             if piece >= _TRANSIENT:
-                frame.growth += growth
-                frame.time += run.t_end
-    if not frame.time:
-        raise ModelError(f"A species died out just before t = {t:g}, which left nothing to measure. Run for longer.")
-    return np.append(np.sort(frame.growth / frame.time)[::-1], np.full((~frame.alive).sum(), -np.inf))
+                frame.record(growth, run, jacobians)
+            frame.watch_troughs(np.where(system.logged, run.x, 0.0), run.t + (now - run.t_end))
+    return frame
 
 
 class _Frame:
-    """Orthonormal perturbations of the variables that are ``alive``, and the logarithms of their growth so far."""
+    """Orthonormal perturbations of the variables that are ``alive``, and the logarithms of their growth so far.
 
-    def __init__(self, alive: np.ndarray) -> None:
-        self.alive, self.vectors = alive, floquet.general_frame(alive.sum()).copy()
-        self.growth, self.time = np.zeros(alive.sum()), 0.0
+    Those of the variables ``relative`` are divided by their values. ``off_simplex`` is the growth of each of the
+    ``sums`` of frequencies. ``recovered`` is the last time at which each variable
+    was far above its lowest value so far, or 0.
+    """
+
+    def __init__(self, alive: np.ndarray, relative: np.ndarray, sums: np.ndarray) -> None:
+        self.alive, self.relative, self.sums = alive, relative, sums
+        self.vectors = floquet.general_frame(alive.sum()).copy()
+        self.growth, self.off_simplex, self.time = np.zeros(alive.sum()), np.zeros(len(sums)), 0.0
+        self.recovered, self._lowest = np.zeros(len(alive)), np.full(len(alive), np.inf)
+
+    def record(self, growth: np.ndarray, run: Trajectory, jacobians: np.ndarray) -> None:
+        """Count a leg, over which the vectors gained ``growth``."""
+        self.growth += growth
+        self.time += run.t_end
+        for k, c in enumerate(self.sums):
+            self.off_simplex[k] += np.trapezoid(jacobians @ c @ c, run.t) / (c @ c)
+
+    def watch_troughs(self, logs: np.ndarray, times: np.ndarray) -> None:
+        """Bring ``recovered`` up to date with a leg's logarithms."""
+        lowest = np.minimum(self._lowest, np.minimum.accumulate(np.where(logs > -np.inf, logs, np.inf)))
+        self.recovered = np.maximum(self.recovered, (times[:, None] * (logs > lowest + _RECOVERY)).max(axis=0))
+        self._lowest = lowest[-1]
 
 
 def _next_leg(model: Model, u: np.ndarray, now: float, span: float) -> Trajectory:
@@ -127,19 +166,19 @@ def _check_work(n: int, spent: float, now: float, t: float, fastest: float) -> N
 def _states(model: Model, u: np.ndarray) -> np.ndarray:
     """The states at which to read slopes: no species in them is zero or infinite."""
     system = compiled_system(model)
-    x = system.coordinates.decode(np.minimum(u, np.where(system.logged, _LARGEST_LOG, np.inf)))
-    return np.maximum(x, np.where(system.logged, TINY, -np.inf))
+    u = np.where(system.logged, np.clip(u, _LOWEST_LOG, _LARGEST_LOG), u)
+    x = system.coordinates.decode(lifted(u.reshape(-1, system.n), system.logged).reshape(u.shape))
+    return np.where(system.invariant | (u == _LOWEST_LOG), np.maximum(x, TINY), x)
 
 
-def _growth(model: Model, run: Trajectory, demand: np.ndarray, alive: np.ndarray, frame: np.ndarray) -> np.ndarray:
+def _growth(model: Model, run: Trajectory, demand: np.ndarray, frame: _Frame, relative_until: np.ndarray) -> np.ndarray:
     """Carry ``frame`` along a run, in a step for each unit of the cumulative ``demand``; return each vector's gain."""
-    system, count = compiled_system(model), int(demand[-1]) + 1
-    u, gaps = np.maximum(run.x, _LOWEST_LOG), np.diff(run.t)
-    x = _states(model, run.x)
-    slopes = system.growth(x, parameter_vector(model)) / np.where(system.logged & ~system.invariant, x, 1.0)
-    slopes = np.where(alive, slopes, 0.0)
-    total, batch = np.zeros(len(frame)), 1 + _BATCH_NUMBERS // system.n**2
-    for first in range(0, count if len(frame) else 0, batch):
+    system, p, alive, count = compiled_system(model), parameter_vector(model), frame.alive, int(demand[-1]) + 1
+    u, gaps, x = np.maximum(run.x, _LOWEST_LOG), np.diff(run.t), _states(model, run.x)
+    slopes = system.growth(x, p) / np.where(system.logged & ~system.invariant, x, 1.0)
+    slopes = np.where(alive & (run.x > -np.inf), slopes, 0.0)
+    total, batch = np.zeros(alive.sum()), 1 + _BATCH_NUMBERS // system.n**2
+    for first in range(0, count if len(total) else 0, batch):
         edges = np.interp(np.arange(first, min(first + batch, count) + 1) * (demand[-1] / count), demand, run.t)
         times = edges[:-1, None] + np.diff(edges)[:, None] * RADAU_NODES
         # The orbit at the stages, by cubic Hermite interpolation between the points of the run.
@@ -147,9 +186,15 @@ def _growth(model: Model, run: Trajectory, demand: np.ndarray, alive: np.ndarray
         h, rise = gaps[j][..., None], u[j + 1] - u[j]
         s = (times - run.t[j])[..., None] / h
         between = u[j] + s * (rise + (1 - s) * ((1 - s) * (h * slopes[j] - rise) - s * (h * slopes[j + 1] - rise)))
-        jacobians = system.jacobian(_states(model, between), parameter_vector(model))
+        jacobians = system.jacobian(x := _states(model, between), p)
+        if frame.relative.any():
+            unit = np.where(frame.relative, x, 1.0)
+            jacobians *= unit[..., None, :] / unit[..., None]
+            own = np.where(frame.relative & (times[..., None] <= relative_until), system.field(x, p) / unit, 0.0)
+            jacobians -= own[..., None] * np.eye(system.n)
         if not alive.all():
             jacobians = np.ascontiguousarray(jacobians[:, :, alive][..., alive])
-        factors = floquet.carry(floquet.propagators(np.diff(edges), jacobians), frame, np.empty((0, len(frame))))
+        steps = floquet.propagators(np.diff(edges), jacobians)
+        factors = floquet.carry(steps, frame.vectors, np.empty((0, len(total))))
         total += np.log(factors.diagonal(axis1=1, axis2=2)).sum(axis=0)
     return total

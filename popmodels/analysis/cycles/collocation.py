@@ -16,6 +16,8 @@ from popmodels.model.system import TINY
 # each grows with their cube.
 STAGES = 6
 
+STIFF = 1e3  # e-foldings of decay in one interval, from which Gauss's method damps an error by less than a tenth
+
 # Densities too small for a float are read at larger values, in the same order and with the same ratios if these matter.
 DEEP = -184.0  # the logarithm, of 1e-80, below which that starts: it leaves room for two wide gaps above TINY
 WIDE_GAP = 60.0  # e-foldings: beside a density 1e26 times larger, another is lost in rounding, in any usual units
@@ -37,6 +39,8 @@ RADAU_NODES = (legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real + 1) / 2
 RADAU = _tableau(RADAU_NODES)
 TO_POWERS = np.linalg.inv(polynomial.polyvander(2 * NODES - 1, STAGES))  # of a coordinate that runs from -1 to 1
 TO_END = TO_POWERS.sum(axis=0)  # from the values at the nodes to that at the interval's end
+TO_LEGENDRE: np.ndarray = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES))
+START_SLOPE, END_SLOPE = polynomial.polyvander([-1, 1], STAGES - 1) @ polynomial.polyder(TO_POWERS, scl=2)
 
 
 @inner
@@ -166,8 +170,39 @@ def _place(j: int, k: int, count: int, n: int) -> int:
 
 
 @jit
+def stiffness(widths: np.ndarray, f_u: np.ndarray) -> np.ndarray:
+    """For each interval, a weight that rises from 0 to 1 as the decay of volumes in it passes ``STIFF``."""
+    out = np.empty(len(widths))
+    for j in range(len(widths)):
+        decay = 0.0
+        for i in range(f_u.shape[2]):
+            decay -= widths[j] * f_u[j, STAGES // 2, i, i]
+        out[j] = 1 - 1 / (1 + (max(decay, 0.0) / STIFF) ** 4)
+    return out
+
+
+@inner
+def _last_coefficients(nodes: np.ndarray, stages: np.ndarray, out: np.ndarray) -> None:
+    """How one interval's last Legendre coefficients answer to each column of its ``stages``; the last, their values."""
+    n = nodes.shape[1]
+    for i in range(n):
+        for k in range(n + 3):
+            out[i, k] = TO_LEGENDRE[STAGES, 0] * (k == i)
+            for stage in range(STAGES):
+                out[i, k] += TO_LEGENDRE[STAGES, stage + 1] * stages[stage * n + i, k]
+        for node in range(STAGES + 1):
+            out[i, n + 2] += TO_LEGENDRE[STAGES, node] * (nodes[node, i] - nodes[0, i])
+
+
+@jit
 def couple(
-    nodes: np.ndarray, widths: np.ndarray, f: np.ndarray, stages: np.ndarray, weights: np.ndarray, border: np.ndarray
+    nodes: np.ndarray,
+    widths: np.ndarray,
+    f: np.ndarray,
+    stiff: np.ndarray,
+    stages: np.ndarray,
+    weights: np.ndarray,
+    border: np.ndarray,
 ) -> np.ndarray:
     """The equations that tie each interval to the next, as rows ``[this interval | the next | two right sides]``.
 
@@ -177,7 +212,7 @@ def couple(
     count, _, n = nodes.shape
     width, parameter, running, d = n, n + 1, n + 2, n + 3  # a block's rows and columns after the first n
     residual, update, tangent = n + 2, 2 * d, 2 * d + 1  # a column of ``stages``, and the two right sides
-    rows = np.zeros((count, d, 2 * d + 2))
+    rows, last, flow = np.zeros((count, d, 2 * d + 2)), np.empty((n, n + 3)), np.empty(n)
     for j in range(count):
         after = (j + 1) % count
         next_start = _place(after, 0, count, n)
@@ -197,13 +232,28 @@ def couple(
                 gap += TO_END[node] * (nodes[j, node, i] - nodes[after, 0, i])
             rows[j, i, d + i], rows[j, i, update] = 1.0, weight * gap
 
+        # In a stiff direction an error of the start would be handed on undamped, as the last Legendre coefficient. That
+        # coefficient's own response to the start is 1 in such directions and nearly 0 in others, so it takes this out.
+        if stiff[j] > 0:
+            _last_coefficients(nodes[j], stages[j], last)
+            for i in range(n):
+                for other in range(n):
+                    share = stiff[j] * weights[next_start + i] * last[i, other]
+                    for k in range(running):
+                        rows[j, i, k] += share * last[other, k] / weights[_place(j, k, count, n)]
+                    rows[j, i, update] -= share * last[other, residual]
+
         # Phase: sliding the next mesh point along the orbit by dt changes it by f dt, widens this interval by dt and
         # narrows the next. That is the same orbit, so the change is held orthogonal to it.
         norm = 1 / widths[j] + 1 / widths[after]
         for i in range(n):
-            norm += abs(weights[next_start + i] * f[after, 0, i])
+            slope = 0.0  # stands in for f where a fast rate magnifies the error in that
+            for node in range(STAGES + 1):
+                slope += START_SLOPE[node] * (nodes[after, node, i] - nodes[after, 0, i]) / widths[after]
+            flow[i] = weights[next_start + i] * ((1 - stiff[after]) * f[after, 0, i] + stiff[after] * slope)
+            norm += abs(flow[i])
         for i in range(n):
-            rows[j, width, d + i] = weights[next_start + i] * f[after, 0, i] / norm
+            rows[j, width, d + i] = flow[i] / norm
         rows[j, width, width] = weights[_place(j, width, count, n)] / widths[j] / norm
         rows[j, width, d + width] = -weights[_place(after, width, count, n)] / widths[after] / norm
 

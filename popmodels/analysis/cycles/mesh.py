@@ -1,9 +1,8 @@
 """The piecewise polynomial on a mesh: its values, its extremes, the weights of its unknowns, and its error."""
 
 import numpy as np
-from numpy.polynomial import legendre, polynomial
 
-from popmodels.analysis.cycles.collocation import NODES, STAGES, TO_POWERS
+from popmodels.analysis.cycles.collocation import END_SLOPE, STAGES, START_SLOPE, TO_LEGENDRE
 from popmodels.analysis.linear import NONZERO
 from popmodels.compile.jit import inner, jit
 
@@ -17,9 +16,6 @@ SLOW_DECAY = 1e3  # coefficients that hardly fall, as at the foot of a front, co
 LAST_BUT_ONE = 0.1  # the weight of the last coefficient but one, in case the last vanishes by an accident of symmetry
 
 POLISHES = 5  # Newton steps to an extreme; its value converges twice as fast as its place
-
-TO_LEGENDRE: np.ndarray = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES))
-START_SLOPE, END_SLOPE = polynomial.polyvander([-1, 1], STAGES - 1) @ polynomial.polyder(TO_POWERS, scl=2)
 
 
 @inner

@@ -99,7 +99,7 @@ class Orbit:
         f, f_u, f_p = self.chart.rates(nodes, z[-1], respond=True)
         stages = core.stage_sides(nodes, widths, f, f_p)
         core.solve_stages(core.GAUSS, widths, f_u, stages)
-        v = core.solve_cyclic(core.couple(nodes, widths, f, stages, self.weights, border))
+        v = core.solve_cyclic(core.couple(nodes, widths, f, core.stiffness(widths, f_u), stages, self.weights, border))
         changes = core.expand(v, stages, self.weights)
         if len(self.chart.pinned):
             for change in changes:

@@ -76,3 +76,35 @@ def test_stiff_rates_are_all_resolved():
 def test_refusals(model, t, message):
     with pytest.raises(pm.ModelError, match=message):
         pm.lyapunov_exponents(model, t, {"n": 1, "p": 1})
+
+
+def test_an_infection_keeps_its_perturbations_through_a_trough_below_the_smallest_float():
+    rates = {
+        "S": "mu*N - b*S*I/N - mu*S",
+        "E": "b*S*I/N - (s + mu)*E",
+        "I": "s*E - (g + mu)*I",
+    }
+    model = pm.Model(rates, {"mu": 1 / 25550, "N": 1e6, "b": 2 / 3, "g": 1 / 3, "s": 0.5})
+    spectrum = pm.lyapunov_exponents(model, 73000, {"S": 999999, "E": 0, "I": 1})
+    assert spectrum[:2] == pytest.approx([0, 0], abs=3e-4)
+    assert spectrum[2] == pytest.approx(-5 / 6, rel=0.01)
+
+
+def test_a_fading_population_contributes_the_eigenvalues_of_its_block():
+    model = pm.Model({"x": "x*(1 - x - a)", "j": "x*a - 2*j", "a": "j - 2*a"}, {})
+    assert pm.lyapunov_exponents(model, 2000, {"x": 1, "j": 1, "a": 1}) == pytest.approx([-1, -1, -3], abs=0.01)
+
+
+def test_a_cycle_with_deep_troughs_has_a_zero_exponent():
+    model = pm.Model({"n": "n*(1 - n/200) - p*n/(n + 1)", "p": "p*(2*n/(n + 1) - 1)"}, {})
+    cycle = pm.limit_cycle(model, {"n": 1, "p": 1})
+    spectrum = pm.lyapunov_exponents(model, 100 * cycle.period, {"n": 1, "p": 1})
+    assert cycle.minimum["n"] < 1e-100 and spectrum[0] == pytest.approx(0, abs=1e-3)
+    assert spectrum[1] == pytest.approx(np.log(cycle.multipliers[1].real) / cycle.period, rel=0.02)
+
+
+@pytest.mark.parametrize(("bonus", "expected"), [(2, [-0.5, -2.5]), (-2, [0, -0.5])])
+def test_frequencies_stay_on_their_simplex_even_if_it_repels(bonus, expected):
+    mean = "(x*(c + y) + y*(c + x))"
+    model = pm.Model({"x": f"x*(c + y - {mean})", "y": f"y*(c + x - {mean})"}, {"c": bonus})
+    assert pm.lyapunov_exponents(model, 200, {"x": 0.1, "y": 0.9}) == pytest.approx(expected, abs=1e-3)
