@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from popmodels.analysis.attractors.invasion import InvasionGraph
+from popmodels.analysis.attractors.invasion_rates import braces
 from popmodels.analysis.attractors.limit_cycle import LimitCycle
 from popmodels.analysis.attractors.outcomes import in_words
 from popmodels.analysis.continuation.diagram import Diagram
@@ -31,7 +32,7 @@ _NO_SPREAD = 1e-300  # keeps starts that are all equal from being divided by zer
 _ENDINGS = {
     "left-domain": "the edge of the region where the equations are valid",
     "blow-up": "growth without bound",
-    "unresolved": "an outcome that could not be told in the steps allowed",
+    "unresolved": "an outcome that could not be told",
 }
 _EVENTS = {
     "fold": "two equilibria meet and vanish (a fold)",
@@ -70,10 +71,19 @@ def markdown(values: Mapping[str, float]) -> str:
     return in_words([f"`{name}` = {value:.4g}" for name, value in values.items()])
 
 
+def other_starts(held: Mapping[str, Any]) -> str:
+    """For the caption of a map of basins: where the variables begin that are not on its axes."""
+    fixed = {name: value for name, value in held.items() if not np.ndim(value)}
+    filling = [f"`{name}`" for name in held if name not in fixed]
+    said = f" The totals are made up with {in_words(filling)}." if filling else ""
+    return said + (f" The others begin at {markdown(fixed)}." if fixed else "")
+
+
 def steadiest(found: Equilibria, count: int) -> Equilibria:
     """The ``count`` equilibria whose leading eigenvalues are lowest."""
     chosen = sorted(found, key=lambda e: e.eigenvalues[0].real)[:count]
-    return Equilibria(chosen, found.continua, found.note or f"Exact algebra shows that there are just {len(found)}.")
+    note = found.note or f"Exact algebra shows that there are just {len(found)}."
+    return Equilibria(chosen, found.continua, note, found.totals)
 
 
 def edges(graph: InvasionGraph) -> pd.DataFrame:
@@ -97,7 +107,7 @@ def fates(outcomes: xr.Dataset) -> list[Fate]:
     """The different fates in the result of `outcomes` for scattered starts, commonest first."""
     names, regimes = outcomes["species"].values.tolist(), outcomes["regime"].values
     starts = np.transpose([outcomes[f"initial_{name}"].values for name in names])
-    keys, found = list(zip(outcomes["attractor"].values.tolist(), regimes, strict=True)), []
+    keys, found = list(zip(outcomes["attractor"].values.tolist(), regimes, _notes(outcomes).values, strict=True)), []
     for key, _ in Counter(keys).most_common():
         rows = [i for i, other in enumerate(keys) if other == key]
         member, chosen = outcomes.isel({outcomes["regime"].dims[0]: rows[0]}), 0
@@ -111,7 +121,20 @@ def fates(outcomes: xr.Dataset) -> list[Fate]:
     return found
 
 
+def _notes(outcomes: xr.Dataset) -> xr.DataArray:
+    """The variable ``note``, which has gained underscores if the model uses that name."""
+    return outcomes[max((name for name in map(str, outcomes.data_vars) if name.rstrip("_") == "note"), key=len)]
+
+
 def _fate(member: xr.Dataset) -> str:
+    """Where one run ends, and in brackets any remark on that."""
+    note, names = _notes(member).item(), member["species"].values.tolist()
+    if member["regime"].item() == "unresolved" and len(names) <= MOST:
+        note += f"; one run was stopped at {state({name: member[name].item() for name in names})}"
+    return _ending(member) + f" ({note})" * bool(note)
+
+
+def _ending(member: xr.Dataset) -> str:
     if (regime := member["regime"].item()) in _ENDINGS:
         return _ENDINGS[regime]
     words, survives = member["description"].values[member["attractor"].item()], member["survives"].values
@@ -126,6 +149,7 @@ def equilibria(found: Equilibria) -> list[str]:
     """How many equilibria there are, which are stable, and whether that is all."""
     count = f"{len(found) or 'no'} equilibri{'a' if len(found) > 1 else 'um'}"
     count += ", not counting the inner points of a continuum" * bool(found.continua)
+    count += f" with {in_words(found.totals)}, as at the start" if found.totals else ""
     said = [f"The model has {'exactly ' * bool(found)}{count}." if found.complete else f"We found {count}."]
     stable = [e for e in found if e.stability == "stable"]
     if stable:
@@ -154,6 +178,8 @@ def run(series: xr.Dataset, outcome: xr.Dataset) -> list[str]:
     said = [f"From {start}, the run {endings.get(series.attrs['status']) or f'leads to {_fate(outcome)}'}."]
     if series.attrs["status"] == "completed" and (outcome["regime"].item() == "unresolved" or outcome["neutral"]):
         said.append(f"It has {last} {end}.")
+    if series.attrs["status"] == "stalled" and (note := _notes(outcome).item()):
+        said.append(f"It has {last} there: {note}.")
     deaths = {name: t for name, t in series["extinction_time"].to_series().items() if t > 0}
     return said + [f"The density {name} reaches zero at t = {t:.4g}." for name, t in [*deaths.items()][:MOST]]
 
@@ -183,7 +209,8 @@ def cycle(found: LimitCycle) -> str:
     modulus = abs(others).max()
     size = f"{modulus:.3g}" if modulus >= float(_SMALLEST_MULTIPLIER) else f"below {_SMALLEST_MULTIPLIER}"
     largest = f"apart from the trivial 1, its largest multiplier has modulus {size}"
-    return f"{head} is {'stable' if found.stable else 'unstable'}: {largest}."
+    doubt = f" But {found.note}." * bool(found.note)
+    return f"{head} is {'stable' if found.stable else 'unstable'}: {largest}.{doubt}"
 
 
 def exponents(spectrum: np.ndarray, series: xr.Dataset, fate: Fate) -> str:
@@ -202,13 +229,18 @@ def exponents(spectrum: np.ndarray, series: xr.Dataset, fate: Fate) -> str:
 
 def invasion(graph: InvasionGraph) -> list[str]:
     """Whether the community is permanent, and why."""
-    community = f"{'community' if len(graph.species) > 1 else 'population'} of {in_words(graph.species)}"
+    populations = getattr(graph, "populations", [(name,) for name in graph.species])
+    names = [members[0] if len(members) == 1 else braces(members) for members in populations]
+    community = f"community of {in_words(names)}" if len(names) > 1 else f"population of {in_words(graph.species)}"
+    spread = [name for name, members in zip(names, populations, strict=True) if len(members) > 1]
+    each = "it" if len(names) == 1 else "each population" if spread else "each species"
     verdicts = {
-        True: f"The {community} is permanent: each species recovers from rarity, provided that densities stay bounded.",
+        True: f"The {community} is permanent: {each} recovers from rarity, provided that densities stay bounded.",
         False: f"The {community} is not permanent.",
         None: f"Whether the {community} is permanent is undecided.",
     }
-    return [verdicts[graph.permanent], graph.reason]
+    together = f"The classes in {in_words(spread)} count as one population{' each' * (len(spread) > 1)}."
+    return [together] * (bool(spread) and len(names) > 1) + [verdicts[graph.permanent], graph.reason]
 
 
 def _event(diagram: Diagram, point: Point) -> tuple[str, bool]:
@@ -226,7 +258,7 @@ def _event(diagram: Diagram, point: Point) -> tuple[str, bool]:
         stable |= bool(branch.stable[np.convolve(here, [1, 1, 1])[1:-1] > 0].any())
         through += [] if point.period or not here.any() else [in_words(branch.present)]
     if point.kind == "transcritical" and point.period:
-        text = "a missing species' growth rate on a cycle changes sign (a transcritical point of cycles)"
+        text = "a missing population's growth rate on a cycle changes sign (a transcritical point of cycles)"
     elif point.pitchfork:
         text = "two equilibria branch off a third"
     elif point.kind == "transcritical" and not diagram.model.signed and len(set(through)) == 2:
@@ -247,6 +279,7 @@ def points(diagram: Diagram) -> Output:
         text += "" if point.period else f" There, {state(point.state)}."
         texts.append(text + " No stable state takes part." * (not stable))
     texts = [*(texts or ["We found no bifurcation in this range."]), *diagram.notes]
+    texts += [f"On the {repr(branch)[1:-1]}, {branch.note}." for branch in diagram.cycles if branch.note]
     return Output("\n".join(texts), "<ul>" + "".join(f"<li>{_html(text)}</li>" for text in texts) + "</ul>")
 
 
@@ -256,6 +289,7 @@ def bifurcations(diagram: Diagram) -> list[str]:
     said = [
         f"For {diagram.parameter} from {low:g} to {high:g} we found {count or 'no'} bifurcation{'s' * (count != 1)}."
     ]
+    said += [f"This is with {in_words(diagram.totals)}, as at the start."] if diagram.totals else []
     visible = [text for text, stable in (_event(diagram, point) for point in diagram.points) if stable]
     said += [f"A stable state takes part in {len(visible) or 'none'} of them."] * (len(visible) < count)
     visible = [text + f" This happens in {n} places." * (n > 1) for text, n in Counter(visible).items()]

@@ -141,3 +141,37 @@ def test_time_spans_follow_the_slowest_motion(rate):
     assert 10 <= rate * report.time_span(pm.Model({"x": "r*x"}, {"r": rate}), {"x": 1}) <= 30  # far from overflow
     circle = pm.Model({"x": "r*y", "y": "-r*x"}, {"r": rate}, signed=["x", "y"])
     assert 9 <= rate * report.time_span(circle, {"x": 1, "y": 0}) / (2 * np.pi) <= 12
+
+
+def test_starts_and_basins_of_a_game_lie_on_its_simplex(analyze):
+    mean = "(a*a + 2*b*b + 3*c*c)"
+    rates = {"a": f"a*(a - {mean})", "b": f"b*(2*b - {mean})", "c": f"c*(3*c - {mean})"}
+    names = analyze(pm.Model(rates, initial=[0.5, 0.3, 0.2]))
+    assert "Every start has a + b + c = 1" in names["text"] and len(names["fates"]) == 3
+    np.testing.assert_allclose(sum(names["starts"].values()), 1, rtol=1e-12)
+    starts = np.array([(names["grid"] | names["held"])[name] for name in "abc"])
+    np.testing.assert_allclose(starts.sum(axis=0), 1, rtol=1e-12)
+    # The strategy that is fittest at the start takes over.
+    winners = np.array([names["basins"][name] for name in "abc"]).argmax(axis=0)
+    assert (winners == (starts.T * [1, 2, 3]).argmax(axis=1)).mean() > 0.99
+
+
+def test_no_start_lies_across_a_pole_or_has_a_sign_that_the_own_run_lacks():
+    rates = {"s": "2 - s - s/(1 + s)", "u": "-u - v/(u + 2)", "v": "3*u - 0.1*v"}
+    model = pm.Model(rates, signed=list(rates), initial={"s": 2, "u": 1.9, "v": 0})
+    starts = report.scatter_starts(model, pm.equilibria(model), 60)
+    assert starts["s"].min() > 0 and -2 < starts["u"].min() < 0 and starts["v"].min() < 0
+    assert report.start_limits(model) == ["The model's own run never has negative values of s, so no start has them."]
+
+
+@pytest.mark.parametrize(("infectious", "notes"), [(1, []), (0, ["lacks E and I"])])
+def test_a_class_that_starts_at_zero_is_absent_only_with_its_whole_population(infectious, notes):
+    rates = {"S": "1 - S - 3*S*I", "E": "3*S*I - 2*E", "I": "E - I"}
+    model = pm.Model(rates, initial={"S": 2, "E": 0, "I": infectious})
+    why = report.choose_start(model, pm.equilibria(model))[1]
+    assert len(why) == len(notes) and all(words in said for words, said in zip(notes, why, strict=True))
+
+
+def test_the_cause_of_an_untold_fate_is_named(analyze):
+    text = analyze(pm.Model({"x": "x*(1 - x) - heav(x - 0.5)*x"}, initial=[0.1]))["text"]
+    assert "sticks to a switch" in text and "stopped at x = 0.5" in text

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from popmodels.analysis.cycles import branch_ends
 from popmodels.analysis.cycles.branch_ends import End
 from popmodels.analysis.cycles.junctions import SAME_VALUE, Junction, Junctions
-from popmodels.analysis.cycles.orbit import MOST_VARIABLES, Orbit
+from popmodels.analysis.cycles.orbit import MOST_INTERVALS, MOST_VARIABLES, Orbit
 from popmodels.analysis.linear import NONZERO
 from popmodels.analysis.tracing.point import Point
 from popmodels.model.display import Result, Table, show
@@ -35,6 +35,7 @@ LEAST_OVERSTEP = 5 * FIRST_STEP  # so that a multiplier that creeps along the ci
 # When a branch is given up.
 MOST_ORBITS = 1500  # an ordinary branch has tens or a few hundred
 MOST_WORK = 500_000_000  # intervals times (variables + OVERHEAD)^3, over all steps tried: bounds the time if large
+MOST_WASTED = 10 * MOST_INTERVALS  # intervals in refused steps: ten on the finest mesh, or hundreds on a usual one
 OVERHEAD = 5  # variables' worth of work in an interval that does not depend on their number
 FAMILY_ORBITS = 10  # all neutral from the start; an ordinary branch has left the multiplier 1 by then
 
@@ -69,6 +70,9 @@ class CycleBranch(Result):
         One of those, ``range``, ``infinite-period``, ``left-domain``, or a sentence on why it was not finished.
     finished
         False if ``end`` is such a sentence.
+    note
+        Says so if some orbits' multipliers are in doubt. Unless such an orbit is surely unstable, it is given the
+        stability of the one before.
     """
 
     parameter: np.ndarray
@@ -80,6 +84,7 @@ class CycleBranch(Result):
     start: str
     end: str
     finished: bool = True
+    note: str = ""
 
     def __repr__(self) -> str:
         return f"<cycles from {self.start} at {show(self.parameter[0])} to {self.end} at {show(self.parameter[-1])}>"
@@ -94,7 +99,7 @@ class CycleBranch(Result):
 
     def _tables(self) -> list[Table]:
         rows = [(self.start, self.parameter[0], self.period[0]), (self.end, self.parameter[-1], self.period[-1])]
-        return [Table(["end", "parameter", "period"], rows)]
+        return [Table(["end", "parameter", "period"], rows, self.note)]
 
 
 def follow_cycles(
@@ -166,7 +171,9 @@ class _CycleFollower:
             verdicts.append(verdicts[-1] if verdict is None else verdict)
         stable = np.array(verdicts[1:]) & (end is not End.FAMILY)
         words = end.value.format(steps=len(self.path))
-        return CycleBranch(values, periods, low, high, multipliers, stable, self.birth.kind, words, end.finished)
+        lost = sum(orbit.noise == np.inf for orbit in self.path)
+        note = f"the multipliers of {lost} orbits are in doubt, since the trivial one is far from 1" if lost else ""
+        return CycleBranch(values, periods, low, high, multipliers, stable, self.birth.kind, words, end.finished, note)
 
     def _add_row(self, orbit: Orbit, laps: int = 1, multipliers: np.ndarray | None = None) -> None:
         """Add an ordinary orbit or, if its ``multipliers`` are given, one at a bifurcation."""
@@ -175,7 +182,7 @@ class _CycleFollower:
         self.rows.append((orbit.value, laps * orbit.period, orbit.extremes, multipliers))
 
     def _run(self) -> End:
-        old, step, bend, work = self.birth.seed(), FIRST_STEP, None, 0
+        old, step, bend, work, wasted = self.birth.seed(), FIRST_STEP, None, 0, 0
         if old.nodes.shape[2] > MOST_VARIABLES:
             return End.TOO_LARGE
         while len(self.path) < MOST_ORBITS and work < MOST_WORK:
@@ -183,8 +190,8 @@ class _CycleFollower:
             try:
                 raw, new = self._advance(old, step, bend)
             except _Refused as refusal:
-                step /= 2
-                if step < (SHORTEST_STEP if self.path else SHORTEST_FIRST_STEP):
+                step, wasted = step / 2, wasted + len(old.widths)
+                if wasted > MOST_WASTED or step < (SHORTEST_STEP if self.path else SHORTEST_FIRST_STEP):
                     return self._infinite_period(branch_ends.ROUGHLY_SETTLED) or refusal.end
                 continue
             self._locate(old, raw, new)

@@ -307,7 +307,10 @@ class Orbit:
 
     @property
     def stable(self) -> bool | None:
-        """None if the largest multiplier is too near the unit circle to tell."""
+        """None if the largest multiplier is too near the unit circle to tell, or is lost in the noise."""
+        if self.noise == np.inf:  # the product of the multipliers is still right, and so are those of absent variables
+            grows = abs(self.internal.prod()) > 1 or (self.invasion > 0).any()
+            return False if grows else None
         excess = max(map(abs, self.others)) - 1
         return excess < 0 if abs(excess) > ON_CIRCLE else None
 

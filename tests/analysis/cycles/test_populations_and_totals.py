@@ -107,3 +107,17 @@ def test_a_game_with_mutation_has_a_stable_cycle_although_its_simplex_repels():
 def test_rock_paper_scissors_keeps_its_neutral_cycles():
     cycle = pm.limit_cycle(game([[0, -1, 1], [1, 0, -1], [-1, 1, 0]]), {"a": 0.5, "b": 0.3, "c": 0.2})
     assert cycle.neutral and not cycle.stable and cycle.multipliers == pytest.approx([1, 1], abs=1e-4)
+
+
+def test_a_cycle_keeps_a_trough_of_two_stages_below_the_smallest_float():
+    rates = {"j": "2*a - j - 40*p*j/(1 + j + a)", "a": "j - a*(j + a)/500 - 40*p*a/(1 + j + a)"}
+    model = pm.Model(rates | {"p": "p*(2*(j + a)/(1 + j + a) - 1)"}, {})
+    cycle = pm.limit_cycle(model, {"j": 1, "a": 1, "p": 0.1})
+    assert cycle.stable and not cycle.note and cycle.minimum["a"] == 0 < cycle.maximum["a"]
+    assert cycle.period == pytest.approx(pm.outcomes(model, {"j": 1, "a": 1, "p": 0.1})["period"].item(), rel=1e-5)
+
+
+def test_a_ratio_dependent_collapse_has_no_cycle():
+    model = pm.Model({"x": "x*(1 - x) - 1.9*x*y/(x + y)", "y": "y*(0.8*x/(x + y) - 0.4)"}, {})
+    with pytest.raises(pm.ModelError, match="settles to an equilibrium, x = 0, y = 0"):
+        pm.limit_cycle(model, {"x": 0.5, "y": 0.3})
