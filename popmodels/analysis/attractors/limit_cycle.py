@@ -276,6 +276,14 @@ def _refine(guess: Orbit, laps: int) -> Orbit | None:
             return _refine(orbit.part(parts), 1)
     if (orbit := orbit.resolved(fixed=True)) is None:
         return None
+    orbit = _finer(orbit)
+    if orbit and orbit.demand.max() > _FINE:  # the finer mesh has shown a front that the first had hidden
+        return _finer(orbit) or orbit
+    return orbit
+
+
+def _finer(orbit: Orbit) -> Orbit | None:
+    """The orbit on twice as many intervals as a branch would use."""
     orbit = orbit.remeshed(2 * orbit.demand)
     return orbit.solve(orbit.z, fixed=True)
 

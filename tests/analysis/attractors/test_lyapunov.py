@@ -87,7 +87,7 @@ def test_an_infection_keeps_its_perturbations_through_a_trough_below_the_smalles
     model = pm.Model(rates, {"mu": 1 / 25550, "N": 1e6, "b": 2 / 3, "g": 1 / 3, "s": 0.5})
     spectrum = pm.lyapunov_exponents(model, 73000, {"S": 999999, "E": 0, "I": 1})
     assert spectrum[:2] == pytest.approx([0, 0], abs=3e-4)
-    assert spectrum[2] == pytest.approx(-5 / 6, rel=0.01)
+    assert spectrum[2] == pytest.approx(-5 / 6, abs=2 * 750 / 65700)  # E and I each climb from such a depth
 
 
 def test_a_fading_population_contributes_the_eigenvalues_of_its_block():

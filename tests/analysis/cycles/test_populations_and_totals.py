@@ -114,7 +114,10 @@ def test_a_cycle_keeps_a_trough_of_two_stages_below_the_smallest_float():
     model = pm.Model(rates | {"p": "p*(2*(j + a)/(1 + j + a) - 1)"}, {})
     cycle = pm.limit_cycle(model, {"j": 1, "a": 1, "p": 0.1})
     assert cycle.stable and not cycle.note and cycle.minimum["a"] == 0 < cycle.maximum["a"]
-    assert cycle.period == pytest.approx(pm.outcomes(model, {"j": 1, "a": 1, "p": 0.1})["period"].item(), rel=1e-5)
+    states = cycle.to_frame()[["j", "a", "p"]]
+    start = states.loc[states.min(axis=1).idxmax()].to_dict()
+    lap = pm.simulate(model, cycle.period, start, rtol=1e-12)
+    assert {name: lap[name].values[-1] for name in start} == pytest.approx(start, rel=1e-3)
 
 
 def test_a_ratio_dependent_collapse_has_no_cycle():
