@@ -40,6 +40,8 @@ def write_toml(model: Model) -> str:
 
 def read_toml(text: str) -> Model:
     """The model in the text of a TOML file. An error about one entry begins with the number of its line."""
+    if not text.strip():
+        raise ModelError(f"It is empty. A model file begins with the line format = {TOML_FORMAT}.")
     content = _decode_toml(text)
     _check_version(content.pop("format", None))
     _check_layout(content)
@@ -80,6 +82,8 @@ def _cause(line: str, table: str) -> str:
         return advice
     if re.search("[“”„‘’«»]", code):
         return 'It has curly quotes, as word processors make them. Use straight ones: ".'
+    if line.startswith("```"):
+        return "Remove the lines with backticks, which are Markdown's."
     if line.startswith(("%", "//", ";")):
         return "A comment starts with #."
     if not quoted and re.search("[−–—]", value or key):

@@ -73,6 +73,7 @@ def test_parameters_may_come_as_a_mapping():
 @pytest.mark.parametrize(
     ("number", "line", "cause"),
     [
+        (1, "```toml", "backticks"),
         (3, 'dx/dt = "r*x"', "name, x, in place of dx/dt"),
         (3, '"dx/dt" = "r*x"', "name, x, in place of dx/dt"),
         (3, 'x\' = "r*x"', "name, x, in place of x'"),

@@ -38,3 +38,10 @@ def test_other_results_and_other_things():
     assert pm.to_frame(np.array([0.0, -1.0]))["exponent"].tolist() == [0, -1]
     with pytest.raises(pm.ModelError, match="Expected a result"):
         pm.to_frame(MODEL)
+
+
+def test_each_start_carries_the_words_for_its_attractor():
+    fates = pm.outcomes(pm.Model({"x": "x*(x - 1)*(3 - x)"}), {"x": [0.5, 2, 4]}, progress=False)
+    frame = pm.to_frame(fates)
+    assert frame["x"].tolist() == pytest.approx([0, 3, 3])
+    assert frame["description"].tolist() == fates["description"].values[fates["attractor"].values].tolist()

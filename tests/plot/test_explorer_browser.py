@@ -98,13 +98,13 @@ def test_moving_a_slider_changes_the_numbers(tmp_path):
         expect(pictures).to_have_count(2)
         assert pictures.last.get_attribute("src") != before
 
-        for slider, end in ((handle, "1"), (output.locator(".noUi-handle").last, "0.1")):  # K and the end time
+        for slider in (handle, output.locator(".noUi-handle").last):  # K, and the end time, which stops short of 0
             slider.hover()
             page.mouse.down()
             page.mouse.move(0, slider.bounding_box()["y"], steps=5)
             page.mouse.up()
-            expect(output.locator("input[type=number]").nth(0 if slider is handle else -1)).to_have_value(end)
-        expect(output).to_contain_text("At t = 0.1:")
+            expect(output.locator("input[type=number]").nth(0 if slider is handle else -1)).to_have_value("1")
+        expect(output).to_contain_text("At t = 1:")
         expect(output.get_by_role("alert")).to_have_count(0)
 
         box.fill("0")
