@@ -61,6 +61,6 @@ def _confirm_point(exam, point):
     )
     require(at.misfit(x) < 1e-6, f"{point} is no equilibrium")
     if not point.note:
-        here, there = at.eigenvalues(x), off.eigenvalues(x * (1 + 0.01 * np.cos(np.arange(len(x)))))
+        here, there = at.eigenvalues(x), off.eigenvalues(x * (1 + 0.01 * np.cos(np.arange(len(x)) + 2)))
         gap = (lambda z: abs(z.real[z.imag != 0]).min(initial=np.inf)) if point.omega else (lambda z: abs(z).min())
         require(gap(here) < 1e-3 * gap(there), f"{point} has the eigenvalues {here}")

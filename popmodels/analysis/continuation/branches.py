@@ -74,6 +74,11 @@ class TracedBranch:
         zeros = [zero for zero in zeros if not self.problem.space.on_zero_edge(zero.v[None])]
         self.points = distinct([point for zero in zeros if (point := self._classify(zero))])
 
+    @property
+    def present(self) -> np.ndarray:
+        """Which variables are not densities of zero."""
+        return self.problem.face & ~self.spectrum.zero
+
     def _zeros_at_ends(self) -> Iterator[Zero]:
         """Bifurcations at the very ends of the range, where no change of sign shows them."""
         path = self.path
@@ -140,12 +145,12 @@ class TracedBranch:
         """Points on the branches that meet this one."""
         for point in self.points:
             if point.invades:
-                yield self._onto_face(point)
+                yield self.onto_face(point)
             elif point.branch_point:
                 yield from self._across(point)
         yield from (self.path.v[end] for end in (0, -1) if self.path.ends[end] == "left-feasible")
 
-    def _onto_face(self, point: TracedPoint) -> np.ndarray:
+    def onto_face(self, point: TracedPoint) -> np.ndarray:
         """The equilibrium beside ``point`` at which a trace of its invaders is present, in their stable proportions."""
         space, members = self.problem.space, list(point.block)
         block = space.jacobian(space.arguments(point.v[None]), point.face)[0, members][:, members]
@@ -213,4 +218,4 @@ def trace_branches(space: Space, parameter: int, fixed: np.ndarray, seeds: np.nd
         if any(np.abs(v - stub.path.v[0]).max(axis=1).min() < SAME_BRANCH_POINT for v in others):
             branches.remove(stub)
     branches.sort(key=lambda branch: space.order(branch.path.v[0]))
-    return sorted(branches, key=lambda branch: (branch.problem.face.sum(), branch.problem.face[::-1].tolist()))
+    return sorted(branches, key=lambda branch: (branch.present.sum(), branch.present[::-1].tolist()))

@@ -12,7 +12,9 @@ from popmodels.analysis.continuation.branches import (
     passes_through,
 )
 from popmodels.analysis.continuation.eigenvalues import eigenvalues
+from popmodels.analysis.continuation.sampling import Seeds
 from popmodels.analysis.tracing.paths import Space
+from popmodels.analysis.tracing.space import NOISE
 from popmodels.analysis.tracing.tracer import BLURRED
 from popmodels.model.display import show
 
@@ -52,8 +54,21 @@ def unexplained_changes(branch: TracedBranch, points: Sequence[TracedPoint]) -> 
             return
 
 
-def lost_equilibria(space: Space, branches: Sequence[TracedBranch], seeds: np.ndarray) -> Iterator[str]:
-    """Each of the isolated equilibria ``seeds`` lies on a branch. Names the first few that do not."""
+def unmet_invasions(space: Space, branches: Sequence[TracedBranch]) -> Iterator[str]:
+    """Where a population starts to invade, a branch on which it is present ends, unless that is out of bounds."""
+    for branch, point in ((branch, point) for branch in branches for point in branch.points if point.invades):
+        wider = (each.path for each in branches if each.problem.face[list(point.block)].all())
+        if not any(passes_through(path, point.v[None])[0] for path in wider):
+            v = branch.onto_face(point)
+            if ((v > space.lower - NOISE) & (v < space.upper + NOISE)).all() and space.inside(v[None])[0]:
+                names = ", ".join(space.model.variables[i] for i in point.block)
+                yield f"The branch with {names} present could not be followed from {_place(space, point.v)}."
+
+
+def lost_equilibria(space: Space, branches: Sequence[TracedBranch], found: Seeds) -> Iterator[str]:
+    """Each sampled equilibrium lies on a branch, or is the end of a continuum. Names the first few others."""
+    seeds, on_continua = np.split(found.v, [found.isolated])
+    seeds = seeds[(np.abs(seeds[:, None] - on_continua).max(axis=2) > ON_PATH).all(axis=1)]
     for branch in branches:
         on_face = np.flatnonzero((np.abs(seeds[:, : space.n][:, ~branch.problem.face]) < ON_PATH).all(axis=1))
         seeds = np.delete(seeds, on_face[passes_through(branch.path, seeds[on_face])], axis=0)

@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 
 from popmodels.analysis.continuation.branches import TracedBranch, TracedPoint, distinct, trace_branches
-from popmodels.analysis.continuation.checks import lost_equilibria, unconfirmed_points, unexplained_changes
+from popmodels.analysis.continuation.checks import (
+    lost_equilibria,
+    unconfirmed_points,
+    unexplained_changes,
+    unmet_invasions,
+)
 from popmodels.analysis.continuation.eigenvalues import within_face
 from popmodels.analysis.continuation.normal_forms import DEGENERATE, first_lyapunov
-from popmodels.analysis.continuation.sampling import followable
+from popmodels.analysis.continuation.sampling import Seeds, followable, sample, unseen_invasions
 from popmodels.analysis.continuation.tables import frame, point_lines, points_table, shown_ends, totals_lines
 from popmodels.analysis.tracing.paths import UNFINISHED, Space, checked_range, with_points
 from popmodels.analysis.tracing.point import Point
@@ -219,12 +224,22 @@ def bifurcations(
         return _with_cycles(diagram, held, hopf) if cycles else diagram
 
 
+def _traced(model: Model, ranges: dict[str, tuple[float, float]], samples: int) -> tuple[Seeds, list[TracedBranch]]:
+    """The seeds and the branches. If a population is present only between the samples, it is sampled there too."""
+    seeds = followable(model, ranges, samples)
+    traced = trace_branches(seeds.space, 0, seeds.space.lower, seeds.v)
+    if more := unseen_invasions(seeds, [(p.v, p.block) for branch in traced for p in branch.points if p.invades]):
+        seeds = sample(model, ranges, samples, more)
+        traced = trace_branches(seeds.space, 0, seeds.space.lower, seeds.v)
+    return seeds, traced
+
+
 def _equilibria_diagram(
     model: Model, parameter: str, span: tuple[float, float], samples: int
 ) -> tuple[Diagram, Model, list[Point]]:
     """The diagram without cycles, the model held on its start's set, and the Hopf points that may have cycles."""
-    space, seeds, isolated, lines, _ = followable(model, {parameter: span}, samples)
-    traced, totals = trace_branches(space, 0, space.lower, seeds), describe_totals(space.model)
+    seeds, traced = _traced(model, {parameter: span}, samples)
+    space, lines, totals = seeds.space, seeds.continua, describe_totals(seeds.space.model)
     if not traced:
         why = "no feasible equilibrium was found. Try another range, or list variables as signed"
         if lines:
@@ -238,7 +253,8 @@ def _equilibria_diagram(
 
     doubts = [note for branch in branches for note in _unfinished(parameter, branch)]
     doubts += [note for each in traced for note in unexplained_changes(each, found)]
-    doubts += [*unconfirmed_points(space, found), *lost_equilibria(space, traced, seeds[:isolated])]
+    doubts += [*unconfirmed_points(space, found), *lost_equilibria(space, traced, seeds)]
+    doubts += unmet_invasions(space, traced)
     remarks = [note for pair in zip(traced, branches, strict=True) for note in _degeneracy(parameter, *pair)]
     remarks += _continua_notes(parameter, continua)
     if len({value for value, _ in continua if value}) > 1:

@@ -1,13 +1,14 @@
 """Where to start looking for branches: equilibria on a grid of parameter values, and the faces to search."""
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from popmodels.analysis.equilibria.find import equilibria
 from popmodels.analysis.tracing.paths import Space
+from popmodels.analysis.tracing.space import NEAR_ZERO
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model
 from popmodels.model.totals import Totals, restricted
@@ -16,6 +17,8 @@ SCATTERED = 32  # starts on each face, for branches between the samples: a balan
 LARGEST_GRID = 10_000  # of a parameter: each is a whole search for equilibria, so more is surely a slip
 OFFSET = 0.0618034  # of the spacing: a tenth of the golden ratio, which puts no sample on a simple fraction
 ALL_FACES = 8  # populations, up to which all faces are searched; their number doubles with each
+
+Places = Sequence[Sequence[float]]  # each has a value for every parameter that varies
 
 
 class Seeds(NamedTuple):
@@ -47,11 +50,12 @@ def with_start(model: Model, varying: Collection[str]) -> tuple[Model, bool]:
     return Model(model.equations, model.parameters, initial=start, domain=model.domain, signed=model.signed), False
 
 
-def sample(model: Model, ranges: Mapping[str, tuple[float, float]], count: int) -> Seeds:
-    """Solve on a grid over the ranges, with ``count`` values of each parameter."""
+def sample(model: Model, ranges: Mapping[str, tuple[float, float]], count: int, more: Places = ()) -> Seeds:
+    """Solve on a grid over the ranges, with ``count`` values of each parameter, and at some ``more`` places."""
     rows, along, continua, errors = [], [], [], []
     model, unheld = with_start(model, ranges)
-    for values in itertools.product(*(spaced(span, count) for span in ranges.values())):
+    places = [*itertools.product(*(spaced(span, count) for span in ranges.values())), *more]
+    for values in places:
         parameters = dict(zip(ranges, values, strict=True))
         try:
             found = equilibria(model.with_parameters(**parameters))
@@ -61,7 +65,7 @@ def sample(model: Model, ranges: Mapping[str, tuple[float, float]], count: int) 
         rows += [[*each.state.values(), *values] for each in found]
         along += [[*x, *values] for line in found.continua for x in line.points[[0, len(line.points) // 2, -1]]]
         continua += [(parameters, line) for line in found.continua]
-    if len(errors) == count ** len(ranges):
+    if len(errors) == len(places):
         raise errors[0]
     u = np.array(rows + along).reshape(-1, len(model.variables) + len(ranges))
     space = Space(restricted(model, varying=ranges), ranges, u[: len(rows) or None, : len(model.variables)])
@@ -77,6 +81,17 @@ def followable(model: Model, ranges: Mapping[str, tuple[float, float]], count: i
             "variable, as in Model(..., initial={...}). Its equilibria are then followed at that start's total."
         )
     return seeds
+
+
+def unseen_invasions(seeds: Seeds, invasions: Iterable[tuple[np.ndarray, tuple[int, ...]]]) -> Places:
+    """Places on both sides of each point at which variables invade that are zero in all seeds, and so have no unit."""
+    space, seen = seeds.space, (seeds.v > NEAR_ZERO).any(axis=0)
+    thresholds = [v[space.n :] for v, members in invasions if not seen[list(members)].all()]
+    if not thresholds:
+        return ()
+    stops = np.unique([space.lower[space.n :], *thresholds, space.upper[space.n :]], axis=0)
+    between = stops[:-1] + (0.5 - OFFSET) * np.diff(stops, axis=0)
+    return space.decode(np.hstack([np.zeros((len(between), space.n)), between]))[:, space.n :].tolist()
 
 
 def faces(space: Space, seeds: np.ndarray) -> list[tuple[bool, ...]]:

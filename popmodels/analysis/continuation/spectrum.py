@@ -4,6 +4,7 @@ import numpy as np
 
 from popmodels.analysis.continuation.eigenvalues import Eigenvalues, depend_on_approach, eigenvalues, invading_alone
 from popmodels.analysis.tracing.paths import Path, Problem
+from popmodels.analysis.tracing.space import NEAR_ZERO
 
 # In the tracer's coordinates.
 TANGENT_NOISE = 1e-11  # the rounding error of a unit tangent's entry, where the equations are well conditioned
@@ -33,6 +34,8 @@ class Spectrum:
     ----------
     axis
         The parameter's coordinate.
+    zero
+        For each variable, whether it is a density that is zero all along, though it is in no absent population.
     blocks
         The variables of the face, and then those of each absent population. The Jacobian is triangular in these.
     rough
@@ -47,9 +50,8 @@ class Spectrum:
 
     def __init__(self, problem: Problem, path: Path) -> None:
         self.space, self.face, self.axis, self.path = problem.space, problem.face, problem.free[-1], path
-        absent = _joined(self.space.absent(self.face))
-        self.blocks = [tuple(np.flatnonzero(self.face).tolist()), *absent]
-        self.rough = [False, *depend_on_approach(self.space, path.v[len(path.v) // 2], self.face, absent)]
+        self.zero = self.face & self.space.system.density & (path.v[:, : self.space.n] < NEAR_ZERO).all(axis=0)
+        self.blocks, self.rough = self._blocks(path.v[len(path.v) // 2])
         self.on_path = eigenvalues(self.space, path.v, self.face, self.blocks)
         self.idle = [
             len(block) if rough else int((found.clearness <= 1).sum(axis=1).min())
@@ -58,6 +60,21 @@ class Spectrum:
         self.block_of = np.repeat(range(len(self.blocks)), np.subtract(list(map(len, self.blocks)), self.idle))
         slope, reach = np.median(np.abs(path.t[:, self.axis])), np.ptp(path.v[:, self.axis])
         self.vertical = bool(slope < TANGENT_NOISE and reach < STANDSTILL)
+
+    def _blocks(self, v: np.ndarray) -> tuple[list[tuple[int, ...]], list[bool]]:
+        """Densities that are zero all along stay in the face's block, unless they are rough and would spoil it."""
+        absent = _joined(self.space.absent(self.face))
+        present, zero = (tuple(np.flatnonzero(each).tolist()) for each in (self.face & ~self.zero, self.zero))
+        *rough, spoils = depend_on_approach(self.space, self._cleared(v), self.face, [*absent, zero])
+        if spoils:
+            return [present, *absent, zero], [False, *rough, True]
+        return [tuple(sorted(present + zero)), *absent], [False, *rough]
+
+    def _cleared(self, v: np.ndarray) -> np.ndarray:
+        """``v`` without the corrector's rounding in the densities that are zero, on whose ratios a rate may depend."""
+        cleared = v.copy()
+        cleared[..., np.flatnonzero(self.zero)] = 0.0
+        return cleared
 
     def _by_block(self, v: np.ndarray) -> list[Eigenvalues]:
         return list(self.on_path) if v is self.path.v else eigenvalues(self.space, v, self.face, self.blocks)
@@ -77,7 +94,8 @@ class Spectrum:
         """At each point of a path, the class of the equilibrium and its number of unstable directions."""
         parts = self._by_block(v)
         for k in np.flatnonzero(self.rough):
-            parts[k] = eigenvalues(self.space, invading_alone(v, self.blocks[k]), self.face, [self.blocks[k]])[0]
+            alone = invading_alone(self._cleared(v), self.blocks[k])
+            (parts[k],) = eigenvalues(self.space, alone, self.face & ~self.zero, [self.blocks[k]])
         found = _side_by_side(parts)
         signs = np.sign(found.values.real) * (found.clearness > 1)
         for end in (0, -1):

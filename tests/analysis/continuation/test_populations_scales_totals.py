@@ -75,6 +75,16 @@ def test_an_eigenvalue_that_is_not_dominant_is_no_invasion():
     assert {c.invaders: bool(c.parameters["r"].max() < 1e-9) for c in curves} == {("x", "y"): True, (): False}
 
 
+def test_a_strain_that_mutates_into_another():
+    model = pm.Model({"S": "1 - S - b*S*I - 2*S*J", "I": "0.8*b*S*I - I", "J": "0.2*b*S*I + 2*S*J - J"}, {"b": 1})
+    assert points(model, "b", (0.1, 5)) == [at("transcritical", 1.25), at("transcritical", 2.5)]
+
+
+def test_the_origin_under_standard_incidence_has_no_bifurcation():
+    rates = {"S": "0.3*(S + I)*(1 - (S + I)/1e4) - b*S*I/(S + I) - 0.1*S", "I": "b*S*I/(S + I) - 0.6*I"}
+    assert points(pm.Model(rates, {"b": 1}), "b", (0.1, 3)) == [at("transcritical", 0.6)]
+
+
 def test_a_threshold_that_turns_backward_has_no_cusps():
     result = pm.bifurcation_curves(REINFECTION, {"b": (0.05, 0.4), "q": (0.1, 3)})
     assert [(c.kind, c.invaders) for c in result.curves] == [("fold", ()), ("transcritical", ("E", "I"))]
@@ -88,6 +98,14 @@ def test_time_scales_far_apart(ratio):
     assert points(slow, "p", (0.01, 0.5)) == [at("fold", 0.25)]
     fast = pm.Model({"I": "p*V*(1 - I) - I", "V": "k*(I - V)"}, {"p": 1, "k": ratio})
     assert points(fast, "p", (0.5, 3)) == [at("transcritical", 1)]
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+def test_a_species_in_other_units_that_is_present_only_between_the_samples(unit):
+    model = pm.Model({"x": "x*(1 - x - y/u)", "y": "y*(x - 0.99 - (a - 2)^2)"}, {"a": 1, "u": unit})
+    assert points(model, "a", (0.1, 9)) == [at("transcritical", 1.9), at("transcritical", 2.1)]
+    branch = pm.bifurcations(model, "a", (0.1, 9)).branches[-1]
+    assert branch.state["y"] / unit == approx(0.01 - (branch.parameter - 2) ** 2, abs=1e-12)
 
 
 def test_a_slow_hopf_point_beside_a_fast_variable():
