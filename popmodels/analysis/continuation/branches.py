@@ -134,6 +134,8 @@ class TracedBranch:
 
     def _invasion(self, point: TracedPoint, small: float) -> TracedPoint:
         """A zero eigenvalue of absent variables, with the population whose growth rate is as ``small`` as it is."""
+        if len(point.block) == 1:
+            return replace(point, invades=True)
         space = self.problem.space
         candidates = [members for members in space.absent(point.face) if set(members) <= set(point.block)]
         for members, found in zip(candidates, eigenvalues(space, point.v[None], point.face, candidates), strict=True):

@@ -57,7 +57,7 @@ def unexplained_changes(branch: TracedBranch, points: Sequence[TracedPoint]) -> 
 def unmet_invasions(space: Space, branches: Sequence[TracedBranch]) -> Iterator[str]:
     """Where a population starts to invade, a branch on which it is present ends, unless that is out of bounds."""
     for branch, point in ((branch, point) for branch in branches for point in branch.points if point.invades):
-        wider = (each.path for each in branches if each.problem.face[list(point.block)].all())
+        wider = (each.path for each in branches if each.problem.face[list(point.block)].any())
         if not any(passes_through(path, point.v[None])[0] for path in wider):
             v = branch.onto_face(point)
             if ((v > space.lower - NOISE) & (v < space.upper + NOISE)).all() and space.inside(v[None])[0]:

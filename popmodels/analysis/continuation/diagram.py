@@ -137,7 +137,7 @@ def branch_of(traced: TracedBranch) -> Branch:
     """A branch with its bifurcations among its rows, and a row between any two, to show the stability there."""
     problem, places = traced.problem, [point.v for point in traced.points]
     v = with_points(traced.path, places)
-    special = [i for i, row in enumerate(v) if i in (0, len(v) - 1) or any(row[-1] == place[-1] for place in places)]
+    special = sorted({0, len(v) - 1, *(i for place in places for i in np.flatnonzero(v[:, -1] == place[-1]))})
     for i, j in reversed(list(pairwise(special))):
         if j == i + 1:
             middle, _, found = problem.correct((v[[i]] + v[[j]]) / 2, v[[j]] - v[[i]])
@@ -161,7 +161,8 @@ def point_of(space: Space, point: TracedPoint, branches: Sequence[TracedBranch])
 def _criticality(space: Space, hopf: TracedPoint, omega: float) -> tuple[float | None, str]:
     """The first Lyapunov coefficient, and a note if it is zero or not defined."""
     l1, size = (x.item() for x in first_lyapunov(space, hopf.v[None], hopf.face, np.array([omega])))
-    if not np.isfinite(size) or (within_face(space, hopf.v[None], hopf.face).clearness < ON_AXIS).sum() > 2:
+    others = hopf.face.sum() > 2 and (within_face(space, hopf.v[None], hopf.face).clearness < ON_AXIS).sum() > 2
+    if others or not np.isfinite(size):
         return None, "Further eigenvalues lie on the imaginary axis, so l1 is not defined."
     if abs(l1) <= DEGENERATE * size:
         return 0.0, "Degenerate: l1 is zero, as at a centre, and does not tell whether cycles are born."

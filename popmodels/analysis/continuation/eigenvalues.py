@@ -5,6 +5,7 @@ Jacobian moves by ``E``. That depends on the units of neither the variables nor 
 rounding of each entry, and the effect of small errors in the state and the parameters.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,6 @@ import numpy as np
 
 from popmodels.analysis.linear import NONZERO
 from popmodels.analysis.tracing.paths import Space
-from popmodels.model.system import TINY
 
 # Relative errors.
 ENTRY_NOISE = 1e-15  # of an entry of the Jacobian: a few roundings
@@ -51,19 +51,24 @@ class Eigenvalues(NamedTuple):
         return Eigenvalues(*(each[rows, columns] for each in self))
 
 
+@functools.cache
+def _nudges(size: int) -> np.ndarray:
+    """No change, and then relative changes in no special directions."""
+    return NUDGE * np.sin(np.outer(np.arange(NUDGES + 1), np.arange(1, size + 1) ** 2))[:, None]
+
+
 def eigenvalues(space: Space, v: np.ndarray, face: np.ndarray, blocks: Sequence[Block]) -> list[Eigenvalues]:
     """Those of each block at each row of ``v``, by rising real part."""
     z, stretch = space.arguments(v), space.stretch(v)
     reach = z.copy()
     reach[:, space.positions] = stretch
     reach[:, : space.n] *= face
-    directions = NUDGE * np.sin(np.outer(np.arange(NUDGES + 1), np.arange(1, z.shape[1] + 1) ** 2))  # the first is 0
-    nudged = (z + directions[:, None] * reach).reshape(-1, z.shape[1])
-    np.maximum(nudged[:, : space.n], np.where(space.system.density, TINY, -np.inf), out=nudged[:, : space.n])
+    nudged = (z + _nudges(z.shape[1]) * reach).reshape(-1, z.shape[1])
+    np.maximum(nudged[:, : space.n], space.least, out=nudged[:, : space.n])
     matrices = space.jacobian(nudged, face).reshape(NUDGES + 1, len(v), space.n, space.n)
     matrices *= stretch[:, None, : space.n] / stretch[:, : space.n, None]
     matrices[1:] = (matrices[1:] - matrices[0]) / NUDGE
-    return [_of_block(matrices[:, :, block][:, :, :, block]) for block in map(list, blocks)]
+    return [_of_block(matrices.take(block, axis=2).take(block, axis=3)) for block in blocks]
 
 
 def _of_block(matrices: np.ndarray) -> Eigenvalues:
@@ -72,14 +77,13 @@ def _of_block(matrices: np.ndarray) -> Eigenvalues:
     if a.shape[1] <= 1:
         values = a.diagonal(axis1=1, axis2=2)
         return _with_errors(values, np.abs(values), slopes.diagonal(axis1=2, axis2=3), np.inf)
-    a = np.where(np.isfinite(a), a, 0.0)
-    values, right = np.linalg.eig(a)
-    singular = np.linalg.det(right) == 0
-    right[singular] = np.eye(a.shape[1])
-    left = np.linalg.inv(right).swapaxes(1, 2)
+    values, right = np.linalg.eig(np.where(np.isfinite(a), a, 0.0))
+    try:
+        left = np.linalg.inv(right).swapaxes(1, 2)
+    except np.linalg.LinAlgError:  # a chain of equal rates has too few eigenvectors
+        left = np.linalg.pinv(right).swapaxes(1, 2)
     size = np.abs(matrices).sum(axis=3).max(axis=(0, 2))[:, None]
     terms = (np.abs(left) * (np.abs(a) @ np.abs(right))).sum(axis=1)
-    terms[singular] = size[singular]
 
     # LAPACK's error is a share of the fastest rate. One step of Rayleigh's quotient leaves only each one's own.
     step = (left * (a @ right - right * values[:, None])).sum(axis=1)

@@ -21,6 +21,8 @@ def _joined(populations: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
 
 
 def _side_by_side(parts: list[Eigenvalues]) -> Eigenvalues:
+    if len(parts) == 1:
+        return parts[0]
     return Eigenvalues(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
 
 
@@ -65,6 +67,8 @@ class Spectrum:
         """Densities that are zero all along stay in the face's block, unless they are rough and would spoil it."""
         absent = _joined(self.space.absent(self.face))
         present, zero = (tuple(np.flatnonzero(each).tolist()) for each in (self.face & ~self.zero, self.zero))
+        if not absent and not zero:
+            return [present], [False]
         *rough, spoils = depend_on_approach(self.space, self._cleared(v), self.face, [*absent, zero])
         if spoils:
             return [present, *absent, zero], [False, *rough, True]

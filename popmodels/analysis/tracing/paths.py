@@ -154,12 +154,15 @@ class Problem:
         """As `correct`, for those of some distant starts that lead to a curve within the face and the bounds."""
         skew = np.tile(np.sin(np.arange(1.0, starts.shape[1] + 1)), (len(starts), 1))  # in no special direction
         v, t, orientation = self.correct(starts, skew, roam=True)
+        keep = (orientation != 0) & (self.space.face(v) >= self.face).all(axis=1)
+        keep &= ((v > self.space.lower - NOISE) & (v < self.space.upper + NOISE)).all(axis=1)
+        v, t, orientation, skew = v[keep], t[keep], orientation[keep], skew[keep]
+        if not len(v):
+            return v, t, orientation
         # Only where the solutions form a curve, rather than a surface, does a disturbed point come back to its place.
         across = skew - (skew * t).sum(axis=1)[:, None] * t
         again, _, found = self.correct(v + DISTURBANCE * across, t)
-        keep = (orientation * found != 0) & (np.abs(again - v).max(axis=1) < RETURNED)
-        keep &= (self.space.face(v) >= self.face).all(axis=1)
-        keep &= ((v > self.space.lower - NOISE) & (v < self.space.upper + NOISE)).all(axis=1)
+        keep = (found != 0) & (np.abs(again - v).max(axis=1) < RETURNED)
         return v[keep], t[keep], orientation[keep]
 
     def _lie_on(self, path: Path, points: np.ndarray) -> np.ndarray:

@@ -79,6 +79,7 @@ class Space:
         self.model, self.ranges = model, dict(ranges)
         self.system, self.p = compiled_system(model), parameter_vector(model)
         self.n = n = self.system.n
+        self.least = np.where(self.system.density, TINY, -np.inf)  # the values that the rates are given
         self.populations, self.totals = self.system.populations, total_weights(model) != 0
         self._members = np.zeros((len(self.populations), n), dtype=bool)
         for row, members in zip(self._members, self.populations, strict=True):
@@ -122,7 +123,7 @@ class Space:
         z = np.empty((len(v), self.n + len(self.p)))
         z[:, self.n :] = self.p
         z[:, self.positions] = self.coordinates.decode(v)
-        z[:, : self.n] = np.maximum(z[:, : self.n], np.where(self.system.density, TINY, -np.inf))
+        z[:, : self.n] = np.maximum(z[:, : self.n], self.least)
         return z
 
     def evaluate(self, kernel: Kernel, v: np.ndarray) -> np.ndarray:

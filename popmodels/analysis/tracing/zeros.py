@@ -12,6 +12,9 @@ from popmodels.model.system import TINY
 
 FINEST = 1e-8  # the spacing to which a path is refined round a zero; interpolation squares it, to rounding error
 PARTS = 16  # of a doubtful interval, in one round; a round costs nearly the same for one new point as for this many
+# More points close in on the likely place of a zero from both sides, which halves the number of rounds. As shares of
+# the interval; each is over a third of the last, so that the gaps between them are not doubtful in their turn.
+LADDER = np.outer([-1, 1], 0.4 ** np.arange(1, 16) / PARTS).ravel()
 REFINEMENTS = 8  # six take the tracer's longest step down to FINEST, and two are spare for zeros that show late
 STEEPER = 2  # a test may change this many times as fast within an interval as it does across it, or next door
 MOST_SAMPLES = 5 * tracer.MOST_POINTS  # bounds the memory where a test is doubtful all along the path
@@ -57,6 +60,19 @@ def _doubtful(samples: _Samples, lengths: np.ndarray) -> np.ndarray:
     return np.flatnonzero(possible.any(axis=1) & (lengths > FINEST))
 
 
+def _new_places(samples: _Samples, lengths: np.ndarray, doubtful: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where to add points to the ``doubtful`` intervals: each one's interval, and its share of the way along that."""
+    values = np.where(np.abs(samples.values) > samples.noise, samples.values, 0.0)
+    before, after = values[doubtful], values[doubtful + 1]
+    likely = np.fmin.reduce(
+        np.where(np.sign(before) != np.sign(after), before / (before - after + TINY), np.nan), axis=1
+    )
+    rungs = np.where(np.abs(LADDER) * lengths[doubtful, None] > FINEST / PARTS, likely[:, None] + LADDER, np.nan)
+    shares = np.hstack([np.broadcast_to(np.arange(1, PARTS) / PARTS, (len(doubtful), PARTS - 1)), rungs])
+    inside = (shares > 0) & (shares < 1)
+    return doubtful[inside.nonzero()[0]], shares[inside]
+
+
 def _refined(problem: Problem, path: Path, tests: Tests) -> _Samples:
     """The tests along a path, with points of the curve added in each doubtful interval until none is left."""
     samples = _Samples(path.v, path.t, *tests(path.v, path.t))
@@ -66,7 +82,7 @@ def _refined(problem: Problem, path: Path, tests: Tests) -> _Samples:
         doubtful = _doubtful(samples, lengths)
         if not len(doubtful) or len(samples.v) + (PARTS - 1) * len(doubtful) > MOST_SAMPLES:
             break
-        at, share = np.repeat(doubtful, PARTS - 1), np.tile(np.arange(1, PARTS) / PARTS, len(doubtful))
+        at, share = _new_places(samples, lengths, doubtful)
         guess = samples.v[at] + share[:, None] * chords[at]
         v, t, orientation = problem.correct(guess, chords[at])
         good = (orientation != 0) & (np.abs(v - guess).max(axis=1) < tracer.DRIFT * lengths[at])
@@ -75,7 +91,7 @@ def _refined(problem: Problem, path: Path, tests: Tests) -> _Samples:
             break
         added = _Samples(v[good], t[good], *tests(v[good], t[good]))
         order = np.argsort(np.append(np.arange(len(samples.v)), (at + share)[good]))
-        samples = _Samples(*(np.vstack(pair)[order] for pair in zip(samples, added, strict=True)))
+        samples = _Samples(*(np.concatenate(pair)[order] for pair in zip(samples, added, strict=True)))
     return samples
 
 
