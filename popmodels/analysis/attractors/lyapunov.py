@@ -71,20 +71,20 @@ def lyapunov_exponents(model: Model, t: float, initial: Any = None) -> np.ndarra
     return np.append(np.sort(spectrum + 0.0)[::-1], np.full((~frame.alive).sum(), -np.inf))
 
 
-def _measure(model: Model, held: Model, start: np.ndarray, t: float, relative_until: np.ndarray) -> "_Frame":
-    """Carry perturbations by the equations of ``model`` along the run of ``held``, which keeps it on its simplex.
+def _measure(written: Model, model: Model, start: np.ndarray, t: float, relative_until: np.ndarray) -> "_Frame":
+    """Carry perturbations by the equations as ``written`` along the run of ``model``, which is held on its simplex.
 
     Until the time given for each variable, its perturbations are relative to its value. That keeps them through deep
     troughs, but would hide the rate at which it fades in the end.
     """
-    system, p, sums = compiled_system(model), parameter_vector(model), total_weights(held)
+    system, p, sums = compiled_system(model), parameter_vector(model), total_weights(model)
     u, now, spent = system.coordinates.encode(start), 0.0, 0.0
     frame = _Frame(np.ones(system.n, bool), relative_until > 0, sums)
     for piece in range(_PIECES):
         while (left := t * (piece + 1) / _PIECES - now) > _TIME_ROUNDING * t:
-            run = _next_leg(held, u, now, left)
+            run = _next_leg(model, u, now, left)
             u, now, x = run.u, now + run.t_end, _states(model, run.x)
-            jacobians = system.jacobian(x, p)
+            jacobians = _jacobians(written, x)
             if (frame.alive & (dead := _died(model, run, x[-1], jacobians[-1]))).any():
                 frame = _Frame(frame.alive & ~dead, frame.relative, sums)  # measure afresh among the others
                 continue
@@ -100,12 +100,13 @@ def _measure(model: Model, held: Model, start: np.ndarray, t: float, relative_un
             spent += demand.sum() + run.steps / 2
             _check_work(system.n, spent, now, t, fastest.max())
 
-            growth = _growth(model, run, np.append(0, demand.cumsum()), frame, relative_until - (now - run.t_end))
+            began = now - run.t_end
+            growth = _growth(written, model, run, np.append(0, demand.cumsum()), frame, relative_until - began)
             if not np.isfinite(growth).all():
                 raise ModelError(f"The rates have no derivative at a state reached before t = {now:.6g}.")
             if piece >= _TRANSIENT:
                 frame.record(growth, run, jacobians)
-            frame.watch_troughs(np.where(system.logged, run.x, 0.0), run.t + (now - run.t_end))
+            frame.watch_troughs(np.where(system.logged, run.x, 0.0), run.t + began)
     return frame
 
 
@@ -171,7 +172,13 @@ def _states(model: Model, u: np.ndarray) -> np.ndarray:
     return np.where(system.invariant | (u == _LOWEST_LOG), np.maximum(x, TINY), x)
 
 
-def _growth(model: Model, run: Trajectory, demand: np.ndarray, frame: _Frame, relative_until: np.ndarray) -> np.ndarray:
+def _jacobians(model: Model, x: np.ndarray) -> np.ndarray:
+    return compiled_system(model).jacobian(x, parameter_vector(model))
+
+
+def _growth(
+    written: Model, model: Model, run: Trajectory, demand: np.ndarray, frame: _Frame, relative_until: np.ndarray
+) -> np.ndarray:
     """Carry ``frame`` along a run, in a step for each unit of the cumulative ``demand``; return each vector's gain."""
     system, p, alive, count = compiled_system(model), parameter_vector(model), frame.alive, int(demand[-1]) + 1
     u, gaps, x = np.maximum(run.x, _LOWEST_LOG), np.diff(run.t), _states(model, run.x)
@@ -186,7 +193,7 @@ def _growth(model: Model, run: Trajectory, demand: np.ndarray, frame: _Frame, re
         h, rise = gaps[j][..., None], u[j + 1] - u[j]
         s = (times - run.t[j])[..., None] / h
         between = u[j] + s * (rise + (1 - s) * ((1 - s) * (h * slopes[j] - rise) - s * (h * slopes[j + 1] - rise)))
-        jacobians = system.jacobian(x := _states(model, between), p)
+        jacobians = _jacobians(written, x := _states(model, between))
         if frame.relative.any():
             unit = np.where(frame.relative, x, 1.0)
             jacobians *= unit[..., None, :] / unit[..., None]

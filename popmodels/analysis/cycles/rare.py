@@ -36,7 +36,7 @@ class RareGrowth:
         self.widths, self.size, index = widths, len(members), list(members)
         self.times = ((widths.cumsum() - widths)[:, None] + widths[:, None] * RADAU_NODES).ravel()
         self.profile, self.gain = np.zeros((len(self.times), self.size)), np.nan
-        states, before = states.copy(), np.inf
+        states, before = states.copy(), np.array(np.inf)
         for _ in range(MOST_ROUNDS):
             shares = np.exp(self.profile - self.profile.max(axis=1, keepdims=True))
             states[..., index] = TINY * shares.reshape(len(widths), -1, self.size)

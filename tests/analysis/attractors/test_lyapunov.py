@@ -108,3 +108,9 @@ def test_frequencies_stay_on_their_simplex_even_if_it_repels(bonus, expected):
     mean = "(x*(c + y) + y*(c + x))"
     model = pm.Model({"x": f"x*(c + y - {mean})", "y": f"y*(c + x - {mean})"}, {"c": bonus})
     assert pm.lyapunov_exponents(model, 200, {"x": 0.1, "y": 0.9}) == pytest.approx(expected, abs=1e-3)
+
+
+def test_frequencies_with_an_inflow_from_mutation():
+    mean = "(x*(2 + y) + y*(2 + x))"
+    model = pm.Model({"x": f"x*(2 + y - {mean}) + 0.1*(1 - 2*x)", "y": f"y*(2 + x - {mean}) + 0.1*(1 - 2*y)"}, {})
+    assert pm.lyapunov_exponents(model, 200, {"x": 0.1, "y": 0.9}) == pytest.approx([-0.7, -2.7], abs=1e-3)
