@@ -31,16 +31,20 @@ _RECIPROCALS = {sp.csc: sp.sin, sp.cot: sp.tan, sp.csch: sp.sinh, sp.coth: sp.ta
 _UNSCALED = "0.0"
 
 
-def delicate_variables(system: System) -> list[bool]:
-    """For each variable, whether its size matters to a rate however small it is, as in ``log(x)`` or ``x/(x + y)``."""
+@functools.lru_cache(maxsize=1024)
+def delicate_variables(system: System, zeros: tuple[sp.Symbol, ...] = ()) -> tuple[bool, ...]:
+    """For each variable, whether its size matters to a rate however small it is, as in ``log(x)`` or ``x/(x + y)``.
+
+    The parameters ``zeros`` are taken as zero, which may make a ratio of ``x/(h + x + y)``.
+    """
     x, found = system.blocks.x, set()
     for rate in system.blocks.g:
         for e in rate.atoms(sp.Pow, sp.log, choose, sp.atan2, *_RECIPROCALS):
             if not (e.is_Pow and e.exp.is_Number and e.exp >= _WEAK_POWER):
                 parts = [a.replace(matmul, lambda _, v: v) for a in e.args[: 2 if e.func is sp.atan2 else 1]]
-                if all(part.xreplace(dict.fromkeys(x, sp.S.Zero)) == 0 for part in parts):
+                if all(part.xreplace(dict.fromkeys(x + zeros, sp.S.Zero)) == 0 for part in parts):
                     found.update(*(part.free_symbols for part in parts))
-    return [v in found for v in x for _ in system.groups.get(v.name, [v])]
+    return tuple(v in found for v in x for _ in system.groups.get(v.name, [v]))
 
 
 def deep_kernel(system: System) -> Kernel:

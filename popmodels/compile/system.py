@@ -1,6 +1,7 @@
 """A model's equations as machine code: what every numerical tool works with."""
 
 import functools
+import math
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +40,16 @@ class CompiledSystem:
         self.logged = self.delicate.copy()
         self.logged[[i for members in self.populations for i in members]] = True
         self.coordinates = Coordinates(np.where(self.logged, LOGARITHM, PLAIN))
+
+    def delicate_at(self, p: np.ndarray) -> np.ndarray:
+        """``delicate``, with the densities that are so only because a parameter is zero, in any row of ``p``."""
+        if p.all():
+            return self.delicate
+        zero, system = (np.atleast_2d(p) == 0).any(axis=0), self.symbolic
+        shapes = system.shapes if isinstance(system, MatrixSystem) else {}
+        places = zip(system.blocks.p, system.offsets.values(), strict=True)
+        zeros = tuple(s for s, at in places if zero[at : at + math.prod(shapes.get(s, ()))].any())
+        return self.density & delicate_variables(system, zeros)
 
     def kernel(self, expressions: Any) -> Kernel:
         """Compile a nested list of expressions in the system's ``x`` and ``p``."""

@@ -62,8 +62,8 @@ _CLEARANCE = 0.25  # a margin must exceed this share of its range over the stage
 _TINY_ROOT, _FADED_ROOT, _LARGEST_ROOT = (x ** (1 / ROOT_DEGREE) for x in (TINY, _FADED, _LARGEST))
 
 # Rows of the work array. After STATE come n rows each of the state, the peak of its size, and the last stage;
-# then the parameters and the step's own scratch.
-TIME, END, STEP, TOLERANCE, TROUBLE, STIFF, STATE = range(7)
+# then the parameters and the step's own scratch. WARY is 1 where a parameter of zero makes more densities delicate.
+TIME, END, STEP, TOLERANCE, TROUBLE, STIFF, WARY, STATE = range(8)
 
 
 def _combine(weights: Any, vectors: Sequence[Vector]) -> Vector:
@@ -235,8 +235,8 @@ class Stepper:
             safe &= abs(w) < (_LARGEST_ROOT if rooted else _LARGEST)
             if system.density[i]:
                 safe &= w >= 0
-            if rooted and delicate:
-                safe &= (w > 0).choose(w, 1) > _TINY_ROOT
+            if rooted:
+                safe &= (w > 0).choose(w, 1) > (_TINY_ROOT if delicate else _TINY_ROOT * f.load(WARY))
             if system.density[i] and not rooted:
                 old, least, most = f.load(STATE + i), *(reduce(pick, self._slopes(f, i)) for pick in (smaller, larger))
                 safe &= (w > 0).choose((w < old).choose(w, 1), 1) > (_LEAST_DELICATE if delicate else LEAST_FED)

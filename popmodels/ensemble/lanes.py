@@ -7,9 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popmodels.compile.jit import call, jit
-from popmodels.compile.system import compiled_system
+from popmodels.compile.system import CompiledSystem, compiled_system
 from popmodels.compile.vectors import LANES
-from popmodels.ensemble.lane_step import END, LEAST_FED, STATE, STEP, STIFF, TIME, TOLERANCE, TROUBLE, Stepper, stepper
+from popmodels.ensemble.lane_step import (
+    END,
+    LEAST_FED,
+    STATE,
+    STEP,
+    STIFF,
+    TIME,
+    TOLERANCE,
+    TROUBLE,
+    WARY,
+    Stepper,
+    stepper,
+)
 from popmodels.model.coordinates import ROOT_DEGREE
 from popmodels.model.model import Model
 from popmodels.solve.driver import COMPLETED, STALLED, STATUSES
@@ -72,6 +84,7 @@ class _Lanes(NamedTuple):
     parameters: int
     rooted: NDArray[np.bool_]  # which variables are carried as roots
     logged: NDArray[np.bool_]
+    wary: NDArray[np.bool_]  # for each member, as in the row WARY
     work: Array
     member: NDArray[np.int64]  # or -1 if the lane is free
     steps: NDArray[np.int64]  # that it has tried
@@ -81,8 +94,8 @@ class _Lanes(NamedTuple):
     scratch: Array
 
     @classmethod
-    def allocate(cls, code: Stepper, rtol: float) -> "_Lanes":
-        """Free lanes."""
+    def allocate(cls, code: Stepper, rtol: float, p: Array) -> "_Lanes":
+        """Free lanes, for members with the parameters ``p``."""
         n, size, spare = code.system.n, code.rows * LANES, _CACHE_LINE // 8
         memory = np.zeros(size + spare)
         first = -memory.ctypes.data // 8 % spare
@@ -91,8 +104,16 @@ class _Lanes(NamedTuple):
         member, steps, trapped = np.full((3, LANES), -1, np.int64)
         reviewed, depth, scratch = np.zeros(LANES), np.zeros((n, LANES)), np.zeros((n + 1, LANES))
         layout = code.prepare, code.step, code.peak, code.stage, code.parameters
-        kinds = np.array(code.system.invariant), code.system.logged
+        kinds = np.array(code.system.invariant), code.system.logged, _wary(code.system, p)
         return cls(*layout, *kinds, work, member, steps, reviewed, depth, trapped, scratch)
+
+
+def _wary(system: CompiledSystem, p: Array) -> NDArray[np.bool_]:
+    """For each row of ``p``, whether its zeros make more densities delicate."""
+    if (system.delicate_at(p) == system.delicate).all():
+        return np.zeros(len(p), bool)
+    patterns, which = np.unique(p != 0, axis=0, return_inverse=True)
+    return np.array([(system.delicate_at(row) != system.delicate).any() for row in patterns])[which.ravel()]
 
 
 @inlined
@@ -154,7 +175,7 @@ def _seat(lanes: _Lanes, lane: int, leg: Leg, p: Array, m: int) -> None:
     work = lanes.work
     lanes.member[lane], lanes.steps[lane], lanes.reviewed[lane] = m, 0, 0.0
     work[TIME, lane] = work[STEP, lane] = work[TROUBLE, lane] = work[STIFF, lane] = 0.0
-    work[END, lane] = leg.t[m]
+    work[END, lane], work[WARY, lane] = leg.t[m], lanes.wary[m]
     for i in range(len(lanes.rooted)):
         _put(lanes, lane, i, leg.u[m, i])
         if leg.extinct[m, i] and not lanes.rooted[i]:  # an inflow would revive it here
@@ -288,7 +309,7 @@ def advance(
     if code := stepper(system):
         hopeless = float(limit) if steps is None else math.inf
         regions = np.empty((0, n + 1, n)) if traps is None else traps
-        _drive(_Lanes.allocate(code, rtol), leg, np.array(p, order="C"), limit, hopeless, regions, stop)
+        _drive(_Lanes.allocate(code, rtol, p), leg, np.array(p, order="C"), limit, hopeless, regions, stop)
         limit = alone or limit
     if traps is None:
         unfinished = leg.status == _ALONE

@@ -9,7 +9,7 @@ from popmodels.solve.events import JUMP, POLE, Edges, first_edge, is_outside, si
 from popmodels.solve.explicit import explicit_growth, explicit_step
 from popmodels.solve.extinction import find_extinctions
 from popmodels.solve.implicit import STALE, StepMatrices, implicit_growth, implicit_step
-from popmodels.solve.troughs import LET_GO, change_scales, floor_matters, seed, surface_swamped
+from popmodels.solve.troughs import LET_GO, any_low, change_scales, floor_matters, seed, surface_swamped
 from popmodels.solve.workspace import (
     ABSENT,
     HELD,
@@ -102,11 +102,11 @@ def _take_stock(field: Field, work: Work, history: Array, stale: bool) -> bool:
     """Bring kinds, sizes and (if ``stale``) rates up to date with a new state. Return whether the rates are finite."""
     u, kind = work.u, field.kind
     for i in range(len(u)):
-        if field.fed[i] and u[i] == -math.inf:
+        if field.each[i].fed and u[i] == -math.inf:
             u[i], kind[i] = 0.0, HELD
         if is_logarithm(kind[i]):
             kind[i] = LOG if u[i] > -math.inf else ABSENT
-            history[PEAK, i] = max(history[PEAK, i], NOTHING if field.fed[i] else u[i])
+            history[PEAK, i] = max(history[PEAK, i], NOTHING if field.each[i].fed else u[i])
             work.size[i] = max(1.0, abs(u[i]) / _LONG_LOGARITHM) if kind[i] == LOG else 1.0
         elif kind[i] == SIGNED:
             history[PEAK, i] = max(history[PEAK, i], abs(u[i]))
@@ -127,7 +127,7 @@ def _surge(field: Field, work: Work, history: Array) -> float:
         now, then = work.u[i], history[CALM, i]
         if not is_logarithm(field.kind[i]):
             now, then = math.log(abs(now)), math.log(then) if then > 0.0 else math.inf
-        if field.kind[i] != ABSENT and not (field.fed[i] and field.kind[i] == LOG):
+        if field.kind[i] != ABSENT and not (field.each[i].fed and field.kind[i] == LOG):
             largest = max(largest, now - then, _HUGE_SURGE if now > _HUGE else 0.0)
     return largest
 
@@ -192,11 +192,11 @@ def _choose_method(field: Field, work: Work, run: Run) -> None:
 def publish(field: Field, state: Array) -> None:
     """Turn a state of the solver's into the coordinates of `CompiledSystem.logged`."""
     for i in range(len(state)):
-        if field.fed[i] and field.kind[i] == LOG:
-            state[i] = state[i] if field.logged[i] else math.exp(state[i])
-        elif field.fed[i]:
+        if field.each[i].fed and field.kind[i] == LOG:
+            state[i] = state[i] if field.each[i].logged else math.exp(state[i])
+        elif field.each[i].fed:
             state[i] = state[i] if state[i] >= NOTHING else 0.0
-            state[i] = math.log(state[i]) if field.logged[i] else state[i]
+            state[i] = math.log(state[i]) if field.each[i].logged else state[i]
 
 
 @compiled
@@ -226,7 +226,7 @@ def _remove_extinct(field: Field, work: Work, history: Array, before: Array, t: 
     for i in range(len(left)):
         if left[i] < math.inf:
             work.u[i], work.f[i] = -math.inf if field.kind[i] == LOG else 0.0, 0.0
-            history[DIED, i], field.trickle[i] = t + left[i], math.inf
+            history[DIED, i], field.each[i].trickle = t + left[i], math.inf
     return True
 
 
@@ -242,7 +242,7 @@ def _hold_underflows(field: Field, work: Work, history: Array, before: Array) ->
         if field.kind[i] == LINEAR and work.u[i] < NOTHING and before[i] < low:
             work.u[i], found = 0.0, True
             rates(field, work.u, inflow)
-            field.trickle[i] = max(2.0 * inflow[i], LET_GO if math.isnan(history[DIED, i]) else math.inf)
+            field.each[i].trickle = max(2.0 * inflow[i], LET_GO if math.isnan(history[DIED, i]) else math.inf)
     return found
 
 
@@ -262,7 +262,7 @@ def _accept(field: Field, work: Work, edges: Edges, run: Run, history: Array, th
         rates(field, work.u, work.f)
 
     for i in range(len(before)):
-        if field.kind[i] == HELD and field.trickle[i] == math.inf and field.push[i] > 0.0:
+        if field.kind[i] == HELD and field.each[i].trickle == math.inf and field.each[i].push > 0.0:
             history[PUSHED, i] = 1.0
     died = _remove_extinct(field, work, history, before, run.t)
     held = _hold_underflows(field, work, history, before)
@@ -271,7 +271,7 @@ def _accept(field: Field, work: Work, edges: Edges, run: Run, history: Array, th
         run.h, run.covered, run.age = max(run.h, run.brief), math.inf, STALE
     if not _take_stock(field, work, history, jumped) or (died and is_outside(field, edges, work.u)):
         return LEFT_DOMAIN
-    if field.extended:
+    if field.extended and any_low(field, work.u):
         if change_scales(field, work, run) | seed(field, work, run):
             return _resume(field, work, run, history)
     elif field.floored and floor_matters(field, work):
@@ -329,8 +329,8 @@ def drive(
 ) -> int:
     """Follow the state in ``work.u`` and return its status: RUNNING after step ``stop``, or if ``states`` is full."""
     guarded = len(edges.strict) > 0  # whether there is any edge to meet
-    for fed in field.fed:
-        guarded |= fed
+    for i in range(len(work.u)):
+        guarded |= field.each[i].fed
     if run.steps == 0:
         if not _take_stock(field, work, history, True):
             return LEFT_DOMAIN
@@ -341,7 +341,7 @@ def drive(
     good = True
     while run.t < run.end:
         if (
-            field.missed[0]
+            field.each[0].missed
             or run.steps >= stop
             or (run.spacing > 0.0 and run.rows + POINTS + _ROWS_PER_STEP > len(times))
         ):
@@ -364,8 +364,8 @@ def drive(
                     history[CALM, i] = history[PEAK, i]
             if run.steps >= run.check:
                 _choose_method(field, work, run)
-        swamped = not good and h < run.brief and field.extended and surface_swamped(field, work, run)
-        if swamped and _resume(field, work, run, history) != RUNNING:
+        hard = not good and h < run.brief and field.extended and any_low(field, work.u)
+        if hard and surface_swamped(field, work, run) and _resume(field, work, run, history) != RUNNING:
             return LEFT_DOMAIN
         status = _obstacle(field, work, run, history) if run.t < run.end else RUNNING
         if status != RUNNING:

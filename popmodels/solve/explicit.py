@@ -14,6 +14,7 @@ from popmodels.solve.workspace import (
     compiled,
     fastest_rate,
     inlined,
+    inlined_rates,
     interpolate,
     measure_noise,
     rates,
@@ -94,7 +95,7 @@ def explicit_step(field: Field, work: Work, run: Run, h: float) -> float:
             for j in range(stage):
                 total += _A[stage, j] * stages[j, i]
             state[i] = work.u[i] + h * total
-        if not rates(field, state, stages[stage]):
+        if not inlined_rates(field, state, stages[stage]):
             return math.nan
         if stage == _NEW:
             error = _error(field, work, h, run.rtol)

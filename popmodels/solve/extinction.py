@@ -14,6 +14,7 @@ from popmodels.solve.workspace import (
     LINEAR,
     LOG,
     NOTHING,
+    SIGNED,
     Array,
     Field,
     Work,
@@ -48,8 +49,7 @@ def _mark_suspects(field: Field, work: Work, before: Array, t: float, left: Arra
         kind, u = field.kind[i], work.u[i]
         bottom = floor + _ABOVE_FLOOR if kind == LOG else NOTHING
         decline, left[i] = _decline(kind, u, work.f[i]), math.inf
-        can_die = field.fed[i] or field.delicate[i]
-        if can_die and (u < bottom <= before[i] or decline * t > _TOO_FAST):
+        if kind != SIGNED and (u < bottom <= before[i] or decline * t > _TOO_FAST):
             suspects += 1
             left[i] = 1.0 / decline if decline > 0.0 else 0.0
             top[i] = u if kind == LOG and field.extended else max(_depth(field, kind, u), floor / 2.0)
@@ -66,7 +66,7 @@ def _foot(field: Field, work: Work, i: int) -> float:
     """The logarithm at the foot of density ``i``'s ladder."""
     foot = math.log(field.floor)
     for j in range(len(work.u) if field.extended and field.kind[i] == LOG else 0):
-        if field.kind[j] == LOG and (j == i or field.delicate[j] or field.fed[i]):
+        if field.kind[j] == LOG and (j == i or field.each[j].delicate or field.each[i].fed):
             foot = min(foot, 2.0 * work.u[j])
     return foot
 
@@ -77,6 +77,7 @@ def _descend(field: Field, work: Work, left: Array, top: Array, seen: Array) -> 
     state, f = work.scratch[0], work.scratch[1]
     for rung, depth in enumerate(_LADDER):
         for i in range(len(left)):
+            field.each[i].excess = 0.0
             if left[i] < math.inf:
                 level = top[i] + depth * (_foot(field, work, i) - top[i])
                 state[i] = level if field.kind[i] == LOG else math.exp(level)
@@ -85,7 +86,7 @@ def _descend(field: Field, work: Work, left: Array, top: Array, seen: Array) -> 
                 state[i] = work.u[i] + shake if field.kind[i] == LOG else work.u[i] * (1.0 + shake)
         rates(field, state, f)
         for i in range(len(left)):
-            seen[rung, i] = math.log(_decline(field.kind[i], state[i], f[i])) + field.excess[i]
+            seen[rung, i] = math.log(_decline(field.kind[i], state[i], f[i])) + field.each[i].excess
 
 
 @compiled

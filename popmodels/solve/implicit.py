@@ -21,6 +21,7 @@ from popmodels.solve.workspace import (
     Run,
     Work,
     compiled,
+    inlined_rates,
     interpolate,
     nudge,
     rates,
@@ -97,7 +98,7 @@ def _differentiate(field: Field, work: Work, matrices: StepMatrices, h: float) -
         matrices.unit[i] = work.size[i] if moved[i] != 0.0 else max(work.size[i], h * abs(work.f[i]))
     for j in range(len(moved)):
         kind, unit = field.kind[j], matrices.unit[j]
-        central = kind == LOG and (field.fed[j] or field.delicate[j]) and unit > 1.0 and work.u[j] < 0.0
+        central = kind == LOG and (field.each[j].fed or field.each[j].delicate) and unit > 1.0 and work.u[j] < 0.0
         step = nudge(kind, work.u[j], (_CENTRAL_NUDGE if central else _NUDGE) * unit)
         moved[j] += step
         finite = rates(field, moved, ahead)
@@ -166,7 +167,7 @@ def _solve_corrections(field: Field, work: Work, matrices: StepMatrices, h: floa
     for stage in range(_STAGES):
         for i in range(n):
             state[i] = work.u[i] + z[stage, i]
-        if not rates(field, state, f):
+        if not inlined_rates(field, state, f):
             return False
         for i in range(n):
             defect = _defect(z, stage, i, h * f[i])

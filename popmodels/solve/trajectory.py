@@ -34,8 +34,10 @@ from popmodels.solve.workspace import (
     LINEAR,
     LOG,
     NOTHING,
+    ROOM,
     SIGNED,
     UNBUILT,
+    VARIABLE,
     Array,
     Field,
     Run,
@@ -116,14 +118,15 @@ def integrate(
     n, choose_times = system.n, times.ndim == 0
     start, end = (0.0, float(times)) if choose_times else (float(times[0]), float(times[-1]))
 
-    field, work, matrices = _field(system, x0, p, internal), Work.allocate(n), StepMatrices.allocate(n)
+    values, u0 = (system.coordinates.decode(x0), x0) if internal else (x0, system.coordinates.encode(x0))
+    field, work, matrices = _field(system, values, u0, p), Work.allocate(n), StepMatrices.allocate(n)
     edges = Edges(system.margin.address, system.strict.copy(), np.empty((SAMPLES + 1, len(system.strict) + n)))
     run = new_run(n, end - start, rtol, choose_times)
-    u0 = x0 if internal else system.coordinates.encode(x0)
-    work.u[:] = np.where(field.kind == LOG, u0, system.coordinates.decode(x0) if internal else x0)
+    work.u[:] = np.where(field.kind == LOG, u0, values)
     history = np.full((4, n), -np.inf)
     history[DIED], history[PEAK] = np.nan, np.where(field.kind == LOG, work.u, abs(work.u))
-    history[DIED, extinct], field.trickle[extinct] = 0.0, np.inf
+    if extinct.any():
+        history[DIED, extinct], field.each["trickle"][extinct] = 0.0, np.inf
     t = np.zeros(_FIRST_ROWS) if choose_times else times - start
     x = np.empty((len(t), n))
     x[0] = u0
@@ -131,14 +134,15 @@ def integrate(
     budget = step_budget(n) if max_steps is None else max_steps
     stint = 1 + _STINT // (_IMPLICIT_STEP_COST + n * n // 4)
     status = RUNNING if internal or system.inside(x0, p) else LEFT_DOMAIN
-    while status == RUNNING and run["steps"] < budget and not field.missed[0]:
+    while status == RUNNING and run["steps"] < budget and not field.each["missed"][0]:
         if choose_times and run["rows"] + 2 * POINTS > len(t):
             t, x = np.concatenate([t, t]), np.concatenate([x, x])
         status = drive(field, work, matrices, edges, run, history, t, x, min(budget, int(run["steps"]) + stint))
-    if field.missed[0]:
+    if field.each["missed"][0]:
         _gone_deep.add(system)
         return integrate(model, x0, times, p=p, rtol=rtol, max_steps=max_steps, internal=internal, extinct=extinct)
-    publish(field, work.u)
+    if field.each["fed"].any():
+        publish(field, work.u)
 
     # The last row is the state at t_end, whether or not that time was asked for.
     t_end = end if run["t"] == run["end"] else start + float(run["t"])
@@ -163,46 +167,33 @@ def start_rates(system: CompiledSystem, x: Array, p: Array) -> Array:
     g = np.where(system.invariant & (x == 0), 0.0, system.growth(x, p))
     if not (np.isfinite(g).all() or system.large) and (x[system.density] < TROUGH).any():
         _gone_deep.add(system)
-        field = _field(system, x, p, False)
-        u = np.where(field.kind == LOG, system.coordinates.encode(x), x)
+        u = system.coordinates.encode(x)
+        field = _field(system, x, u, p)
+        u = np.where(field.kind == LOG, u, x)
         field.kind[u == -np.inf] = ABSENT
         evaluate(field, u, g)
     return g
 
 
-def _field(system: CompiledSystem, x0: Array, p: Array, internal: bool) -> Field:
-    """The equations as the solver sees them, with the kind of each variable and a floor for the densities."""
+def _field(system: CompiledSystem, x: Array, u: Array, p: Array) -> Field:
+    """The equations as the solver sees them from the start ``x``, which is ``u`` in internal coordinates."""
     n, fed, floor = system.n, system.density & ~system.invariant, FLOORS[0]
     kind = np.where(system.invariant, LOG, np.where(system.density, LINEAR, SIGNED)).astype(np.int64)
-    x = system.coordinates.decode(x0) if internal else x0
     if system.large:
         # Powers of the lowest floor underflow, which may leave 0/0. Take the lowest at which the most rates are finite.
         floor = FLOORS[np.isfinite(system.growth(np.where(system.density, FLOORS[:, None], x), p)).sum(axis=1).argmax()]
     else:
-        kind[fed & system.logged & (x < TROUGH) & (x0 > (-np.inf if internal else 0))] = LOG
-    return Field(
-        growth=system.growth.address,
-        extended=not system.large and bool((fed | system.delicate).any()),
-        floored=bool(system.large and system.delicate.any()),
-        deep=system.deep.address if system in _gone_deep else UNBUILT,
-        missed=np.zeros(1, bool),
-        p=p,
-        floor=float(floor),
-        kind=kind,
-        fed=fed,
-        delicate=system.delicate,
-        logged=system.logged,
-        trickle=np.full(n, NOTHING),
-        x=np.empty(n),
-        pairs=np.empty((3, 2 * n)),
-        excess=np.zeros(n),
-        push=np.zeros(n),
-    )
+        kind[fed & system.logged & (x < TROUGH) & (u > -np.inf)] = LOG
+    each, delicate = np.zeros(n, VARIABLE), system.delicate_at(p)
+    each["fed"], each["delicate"], each["logged"], each["trickle"] = fed, delicate, system.logged, NOTHING
+    extended, floored = not system.large and bool((fed | delicate).any()), bool(system.large and delicate.any())
+    deep = system.deep.address if system in _gone_deep else UNBUILT
+    return Field(system.growth.address, deep, extended, floored, p, float(floor), kind, each, np.empty(ROOM * n))
 
 
 def _could_have_returned(system: CompiledSystem, field: Field, u: Array) -> bool:
     """Whether the densities that were let go, as too small to follow, would grow at one of the later states ``u``."""
-    lost = (field.kind == HELD) & (field.trickle > NOTHING) & (field.trickle < np.inf)
+    lost = (field.kind == HELD) & (field.each["trickle"] > NOTHING) & (field.each["trickle"] < np.inf)
     if not lost.any():
         return False
     x = system.coordinates.decode(u[1:])

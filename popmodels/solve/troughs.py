@@ -11,7 +11,9 @@ from popmodels.solve.workspace import (
     LINEAR,
     LOG,
     NOTHING,
+    RATE_PAIRS,
     SIGNED,
+    Array,
     Field,
     Run,
     Work,
@@ -38,7 +40,16 @@ LET_GO = 2.0 * NOTHING
 
 @inlined
 def _is_sunk(field: Field, i: int) -> bool:
-    return field.fed[i] and field.kind[i] == LOG
+    return field.each[i].fed and field.kind[i] == LOG
+
+
+@inlined
+def any_low(field: Field, u: Array) -> bool:
+    """Whether a density with an inflow is in a trough, about to enter one, or at zero."""
+    low = False
+    for i in range(len(u)):
+        low |= field.each[i].fed and (field.kind[i] != LINEAR or u[i] < TROUGH)
+    return low
 
 
 @compiled
@@ -74,20 +85,15 @@ def change_scales(field: Field, work: Work, run: Run) -> bool:
         u = work.u[i]
         if _is_sunk(field, i) and not _BOTTOM < u < _RECOVERED:
             _surface(field, work, i)
-            field.trickle[i], changed = max(field.trickle[i], LET_GO if u <= _BOTTOM else NOTHING), True
+            field.each[i].trickle, changed = max(field.each[i].trickle, LET_GO if u <= _BOTTOM else NOTHING), True
         elif sinking and field.kind[i] == LINEAR and u < level and work.f[i] < 0.0 and run.h * noise[i] < _QUIET * u:
-            work.u[i], field.kind[i], field.trickle[i], changed = math.log(u), LOG, NOTHING, True
+            work.u[i], field.kind[i], field.each[i].trickle, changed = math.log(u), LOG, NOTHING, True
     return changed
 
 
 @compiled
 def surface_swamped(field: Field, work: Work, run: Run) -> bool:
     """After a brief step has failed, undo the logarithms whose inflow is about to leap. Return whether any was."""
-    found = False
-    for i in range(len(work.u)):
-        found |= _is_sunk(field, i)
-    if not found:
-        return False
     _probe(field, work, _AHEAD * run.h)
     change, found = work.scratch[2], False
     for i in range(len(work.u)):
@@ -102,22 +108,22 @@ def seed(field: Field, work: Work, run: Run) -> bool:
     """Lift from zero the densities whose inflow comes out of a trough, and return whether there were any."""
     n, f, found, waiting, deep = len(work.u), work.scratch[1], False, False, False
     for i in range(n):
-        waiting |= field.kind[i] == HELD and field.trickle[i] == NOTHING
+        waiting |= field.kind[i] == HELD and field.each[i].trickle == NOTHING
         deep |= work.u[i] < math.log(TROUGH) and field.kind[i] == LOG
         deep |= run.steps == 0 and work.u[i] < TROUGH and field.kind[i] == LINEAR
     while waiting and deep:  # each one may feed the next
         waiting = False
         deep_rates(field, work.u, f, 0.0)
         for i in range(n):
-            if field.kind[i] == HELD and field.trickle[i] == NOTHING and field.pairs[1, i] > 0.0:
-                inflow = math.log(field.pairs[1, i]) + field.pairs[1, n + i]
+            if field.kind[i] == HELD and field.each[i].trickle == NOTHING and field.x[RATE_PAIRS * n + i] > 0.0:
+                inflow = math.log(field.x[RATE_PAIRS * n + i]) + field.x[(RATE_PAIRS + 1) * n + i]
                 if _BOTTOM < inflow < math.log(TROUGH):
                     work.u[i], field.kind[i], waiting = inflow + math.log(_SEED * run.brief), LOG, True
                     deep_rates(field, work.u, f, 0.0)
                     if f[i] > 0.0:
                         found = True
                     else:  # it loses its inflow at once
-                        work.u[i], field.kind[i], field.trickle[i] = 0.0, HELD, LET_GO
+                        work.u[i], field.kind[i], field.each[i].trickle = 0.0, HELD, LET_GO
                     break
     return found
 
@@ -128,8 +134,8 @@ def floor_matters(field: Field, work: Work) -> bool:
     state, f, below, floor = work.scratch[0], work.scratch[1], False, math.log(field.floor)
     for i in range(len(state)):
         state[i], kind = work.u[i], field.kind[i]
-        lost = kind == HELD and NOTHING < field.trickle[i] < math.inf
-        if field.delicate[i] and kind != SIGNED and (lost or (kind == LOG and state[i] < floor)):
+        lost = kind == HELD and NOTHING < field.each[i].trickle < math.inf
+        if field.each[i].delicate and kind != SIGNED and (lost or (kind == LOG and state[i] < floor)):
             raised = floor + 2.0 + irregular(i)
             state[i], below = raised if kind == LOG else math.exp(raised), True
     if not below:

@@ -76,25 +76,37 @@ RUN = np.dtype(
 Run = Any
 
 
+# What is known of each variable. One array holds it all, since each array in a `Field` slows every call.
+VARIABLE = np.dtype(
+    [
+        ("fed", bool),  # a density whose rate does not vanish with it
+        ("delicate", bool),  # these two are as in the compiled system
+        ("logged", bool),
+        ("missed", bool),  # its rate needed extended range while that was UNBUILT, so the run must begin again
+        ("trickle", float),  # the inflow that is too small to lift it while it is HELD
+        ("push", float),  # the rate that it would have had when it was last HELD
+        ("excess", float),  # the logarithm of the factor by which its rate was last cut to _STEEPEST
+    ],
+    align=True,
+)
+
+# Where the parts of `Field.x` begin, in units of the number of variables: the state at which the equations were last
+# evaluated; its mantissas and scales; those of its rates; and spare room.
+_STATE_PAIRS, RATE_PAIRS, _SPARE, ROOM = 1, 3, 5, 6
+
+
 class Field(NamedTuple):
     """A model as compiled code sees it."""
 
     growth: int
-    extended: bool  # whether any density may need extended range, and can have it
+    deep: int  # the same in extended range
+    extended: bool  # whether any density may need that range, and can have it
     floored: bool  # whether a delicate one must do without
-    deep: int  # the rates in that range
-    missed: NDArray[np.bool_]  # one flag: that was needed while UNBUILT, so the run must begin again
     p: Array
-    floor: float  # the equations see no positive density below this
+    floor: float  # the ordinary rates see no positive density below this
     kind: NDArray[np.int64]
-    fed: NDArray[np.bool_]  # a density whose rate does not vanish with it
-    delicate: NDArray[np.bool_]  # as in the compiled system
-    logged: NDArray[np.bool_]
-    trickle: Array  # the inflow that is too small to lift a HELD density
-    x: Array  # the state at which the equations were last evaluated
-    pairs: Array  # mantissas and then scales: of that state, of its rates, and a spare row
-    excess: Array  # the logarithm of the factor by which each of those rates was cut to _STEEPEST
-    push: Array  # the rate that each HELD density would have had there
+    each: Any  # a VARIABLE for each
+    x: Array
 
 
 class Work(NamedTuple):
@@ -125,23 +137,29 @@ def is_logarithm(kind: int) -> bool:
     return kind <= ABSENT
 
 
-@compiled
-def decode(field: Field, u: Array) -> None:
-    """Put the state that ``u`` stands for in ``field.x``."""
+@inlined
+def decode(field: Field, u: Array) -> bool:
+    """Put the state that ``u`` stands for in ``field.x``. Return whether its rates need extended range."""
+    tiny = matters = sunk = False
     for i in range(len(u)):
-        x = math.exp(u[i]) if field.kind[i] == LOG else u[i]
-        if field.kind[i] != SIGNED and x < field.floor:
-            x = field.floor if x > 0.0 or field.kind[i] == LOG else 0.0
+        kind, each = field.kind[i], field.each[i]
+        x = math.exp(u[i]) if kind == LOG else u[i]
+        sunk |= kind == LOG and each.fed
+        if x < _DEEP and kind != SIGNED:
+            x = max(x, field.floor) if x > 0.0 or kind == LOG else 0.0
+            tiny |= x > 0.0
+            matters |= each.fed or each.delicate
         field.x[i] = x
+    return field.extended and (sunk or (tiny and matters))
 
 
 @compiled
 def deep_rates(field: Field, u: Array, out: Array, side: float) -> None:
     """The rates in extended range. With a ``side`` of 1 or -1, densities at zero tend to it in one of two ways."""
-    n, state, result = len(u), field.pairs[0], field.pairs[1]
+    n, state, result = len(u), field.x[_STATE_PAIRS * len(u) :], field.x[RATE_PAIRS * len(u) :]
     if field.deep == UNBUILT:
-        field.missed[0] = True
         for i in range(n):
+            field.each[i].missed = True
             out[i] = result[i] = math.nan
         return
     for i in range(n):
@@ -155,16 +173,16 @@ def deep_rates(field: Field, u: Array, out: Array, side: float) -> None:
             state[i], state[n + i] = abs(side) * math.exp(side * irregular(i)), INFINITESIMAL * (2.0 + side)
     call(field.deep, state, field.p, result)
     for i in range(n):
-        scale = result[n + i] - (u[i] if field.fed[i] and field.kind[i] == LOG else 0.0)
+        scale = result[n + i] - (u[i] if field.each[i].fed and field.kind[i] == LOG else 0.0)
         if field.kind[i] == LOG and result[i] < 0.0 and _STEEPEST < scale < math.sqrt(-INFINITESIMAL):
-            field.excess[i], scale = scale - _STEEPEST, _STEEPEST
+            field.each[i].excess, scale = scale - _STEEPEST, _STEEPEST
         out[i] = result[i] * math.exp(scale) if result[i] != 0.0 else 0.0
 
 
 @compiled
 def _limiting_rates(field: Field, u: Array, out: Array) -> None:
     """Rates that floats leave undefined, as in 0*inf: their limits where these exist, and NaN elsewhere."""
-    other = field.pairs[2]
+    other = field.x[_SPARE * len(u) :]
     deep_rates(field, u, other, 1.0)
     deep_rates(field, u, out, -1.0)
     for i in range(len(u)):
@@ -178,37 +196,45 @@ def _settle(field: Field, out: Array) -> bool:
     finite = True
     for i in range(len(out)):
         if field.kind[i] == HELD:
-            field.push[i] = out[i]
-        if field.kind[i] == ABSENT or (field.kind[i] == HELD and out[i] <= field.trickle[i]):
+            field.each[i].push = out[i]
+            out[i] = 0.0 if out[i] <= field.each[i].trickle else out[i]
+        elif field.kind[i] == ABSENT:
             out[i] = 0.0
         finite &= abs(out[i]) < math.inf and abs(field.x[i]) < CEILING
     return finite
 
 
 @compiled
-def rates(field: Field, u: Array, out: Array) -> bool:
-    """Write the rates of ``u`` to ``out``, and say whether they and the state are finite."""
-    decode(field, u)
-    if not field.extended:
-        call(field.growth, field.x, field.p, out)
-        return _settle(field, out)
-    tiny = matters = sunk = delicate = False
-    for i in range(len(u)):
-        low = field.x[i] < _DEEP and field.kind[i] != SIGNED
-        tiny |= low and field.x[i] > 0.0
-        matters |= low and (field.fed[i] or field.delicate[i])
-        sunk |= field.fed[i] and field.kind[i] == LOG
-        delicate |= field.delicate[i]
-        field.excess[i] = 0.0
-    if sunk or (tiny and matters):
+def _careful_rates(field: Field, u: Array, out: Array, deep: bool) -> bool:
+    """`rates` where a density is ``deep``, or else where the ordinary ones are not finite."""
+    if deep:
         deep_rates(field, u, out, 0.0)
-    else:
-        call(field.growth, field.x, field.p, out)
-    finite = _settle(field, out)
-    if finite or not delicate:
-        return finite
+        if _settle(field, out):
+            return True
+    delicate = False
+    for i in range(len(u)):
+        delicate |= field.each[i].delicate
+    if not (delicate and field.extended):
+        return False
     _limiting_rates(field, u, out)
     return _settle(field, out)
+
+
+@inlined
+def inlined_rates(field: Field, u: Array, out: Array) -> bool:
+    """`rates`, for the loop over a step's stages."""
+    deep = decode(field, u)
+    if not deep:
+        call(field.growth, field.x, field.p, out)
+        if _settle(field, out):
+            return True
+    return _careful_rates(field, u, out, deep)
+
+
+@compiled
+def rates(field: Field, u: Array, out: Array) -> bool:
+    """Write the rates of ``u`` to ``out``, and say whether they and the state are finite."""
+    return inlined_rates(field, u, out)
 
 
 @jit(_nrt=False)
@@ -290,7 +316,12 @@ def fastest_rate(field: Field, work: Work) -> float:
     norm = mean = 1.0
     share = _NUDGE
     for i in range(len(moved)):
-        if field.kind[i] == LOG and field.extended and (field.fed[i] or field.delicate[i]) and work.size[i] > 1.0:
+        if (
+            field.kind[i] == LOG
+            and field.extended
+            and (field.each[i].fed or field.each[i].delicate)
+            and work.size[i] > 1.0
+        ):
             share = min(share, nudge(LOG, work.u[i], _NUDGE * work.size[i]) / work.size[i])
     for iteration in range(_WARM_UP + _AVERAGED):
         for i in range(len(moved)):

@@ -97,6 +97,7 @@ def test_ratio_dependence_does_not_revive_the_prey(last):
     [
         ("x^2/(x^2 + y^2)", 1 / 5),
         ("x^n/(x^n + y^n)", 1 / (1 + 2**20)),
+        ("x/(h + x + y)", 1 / 3),
         ("sqrt(x/y)", np.sqrt(0.5)),
         ("log(y) - log(x)", np.log(2)),
         ("-expm1(-x)/y", 0.5),
@@ -110,7 +111,7 @@ def test_ratio_dependence_does_not_revive_the_prey(last):
 )
 @both
 def test_a_ratio_holds_all_the_way_down(last, response, value):
-    model = pm.Model({"x": "-x", "y": "-y", "z": f"z*({response})/5000"}, {"n": 20})
+    model = pm.Model({"x": "-x", "y": "-y", "z": f"z*({response})/5000"}, {"n": 20, "h": 0})
     assert np.log(last(model, 5000, [1e-12, 2e-12, 1])[2]) == pytest.approx(value, rel=1e-6, abs=1e-10)
 
 
