@@ -36,6 +36,7 @@ LEAST_OVERSTEP = 5 * FIRST_STEP  # so that a multiplier that creeps along the ci
 MOST_ORBITS = 1500  # an ordinary branch has tens or a few hundred
 MOST_WORK = 500_000_000  # intervals times (variables + OVERHEAD)^3, over all steps tried: bounds the time if large
 MOST_WASTED = 10 * MOST_INTERVALS  # intervals in refused steps: ten on the finest mesh, or hundreds on a usual one
+MOST_LOST = 200  # orbits without usable multipliers, and so without bifurcations; a loop is usually reached in tens
 OVERHEAD = 5  # variables' worth of work in an interval that does not depend on their number
 FAMILY_ORBITS = 10  # all neutral from the start; an ordinary branch has left the multiplier 1 by then
 
@@ -152,6 +153,7 @@ class _CycleFollower:
         self.forecasts: list[float] = []  # at each step, of the parameter at which the period is infinite
         self.peak = np.array(-np.inf)  # of each coordinate, along the branch
         self.signs = np.empty(0)  # of the tests, when they were last clear of zero
+        self.lost = 0  # orbits whose multipliers are lost in the noise
         self.turn = 0.0  # of the branch in the latest step; not measured in the first, from a degenerate orbit
         self.scale = max(abs(birth.orbit.value), LEAST_SCALE * (self.hi - self.lo))  # of the parameter
 
@@ -171,8 +173,7 @@ class _CycleFollower:
             verdicts.append(verdicts[-1] if verdict is None else verdict)
         stable = np.array(verdicts[1:]) & (end is not End.FAMILY)
         words = end.value.format(steps=len(self.path))
-        lost = sum(orbit.noise == np.inf for orbit in self.path)
-        note = f"the multipliers of {lost} orbits are in doubt, since the trivial one is far from 1" if lost else ""
+        note = f"the multipliers of {self.lost} orbits are in doubt, as the trivial one is far from 1" * (self.lost > 0)
         return CycleBranch(values, periods, low, high, multipliers, stable, self.birth.kind, words, end.finished, note)
 
     def _add_row(self, orbit: Orbit, laps: int = 1, multipliers: np.ndarray | None = None) -> None:
@@ -185,7 +186,7 @@ class _CycleFollower:
         old, step, bend, work, wasted = self.birth.seed(), FIRST_STEP, None, 0, 0
         if old.nodes.shape[2] > MOST_VARIABLES:
             return End.TOO_LARGE
-        while len(self.path) < MOST_ORBITS and work < MOST_WORK:
+        while len(self.path) < MOST_ORBITS and work < MOST_WORK and self.lost < MOST_LOST:
             work += len(old.widths) * (old.nodes.shape[2] + OVERHEAD) ** 3
             try:
                 raw, new = self._advance(old, step, bend)
@@ -196,6 +197,7 @@ class _CycleFollower:
                 continue
             self._locate(old, raw, new)
             self.path.append(new)
+            self.lost += math.isinf(new.noise)
             self.forecasts.append(branch_ends.forecast(old, new))
             self.scale, self.peak = max(self.scale, abs(new.value)), np.maximum(self.peak, new.top)
             self._add_row(new)

@@ -45,6 +45,7 @@ DOMAIN_SAMPLES = 32  # in each interval: a margin is any function of the state, 
 # The multipliers.
 MOST_RADAU_STEPS = 4000  # round an orbit; on a stiffer one they are longer, which Radau's method bears
 # A fast rate magnifies the orbit's error in the direction of the flow. Steps damp that part, each by twenty or more.
+# On a repelling orbit they magnify another part, so the trivial multiplier decides whether they have helped.
 SMOOTHING_STEPS = 3
 MOST_CUTS = 1e12  # of one interval, only so that their sum is finite
 HOPELESS = -1e20  # a logarithm of a multiplier below this comes from dividing by TINY, and stands for minus infinity
@@ -274,10 +275,12 @@ class Orbit:
             return np.array([1, np.exp(min(exponent, LARGEST_EXPONENT))], dtype=complex)
         widths, u = self._radau_steps(jacobians)
         f, f_u, _ = self.chart.rates(u, self.value)
-        steps, flow = floquet.propagators(widths, f_u), f[:, -1]
-        for _ in range(SMOOTHING_STEPS):
-            flow = np.einsum("jik,jk->ji", steps, np.roll(flow, 1, axis=0))
-        values = floquet.multipliers(steps, np.ascontiguousarray(flow))
+        steps, flow = floquet.propagators(widths, f_u), f[:, -1].copy()
+        values = floquet.multipliers(steps, flow)
+        if abs(values[0] - 1) > LEAST_NOISE:
+            for _ in range(SMOOTHING_STEPS):
+                flow = np.ascontiguousarray(np.einsum("jik,jk->ji", steps, np.roll(flow, 1, axis=0)))
+            values = min(values, floquet.multipliers(steps, flow), key=lambda each: abs(each[0] - 1))
         if not self.chart.system.symbolic.totals:
             return values
         exponents = np.log(np.where(values[1:] == 0, NONZERO, values[1:])) / self.period
