@@ -42,7 +42,9 @@ def unexplained_changes(branch: TracedBranch, points: Sequence[TracedPoint]) -> 
     """A branch turns, or its number of unstable eigenvalues changes, only at one of ``points``. Names the first."""
     spectrum, v = branch.spectrum, branch.path.v
     found, steps = spectrum.moving(v), np.diff(v[:, spectrum.axis])
-    decided, moving = np.flatnonzero((found.clearness > 1).all(axis=1)), np.flatnonzero(np.abs(steps) > BLURRED)
+    clear = found.clearness.min(axis=1, initial=np.inf) > 1
+    clear[[0, -1]] &= np.array(branch.path.ends) != "left-feasible"  # such an end belongs to another face
+    decided, moving = np.flatnonzero(clear), np.flatnonzero(np.abs(steps) > BLURRED)
     changes = np.flatnonzero(np.diff((found.values.real[decided] > 0).sum(axis=1)))
     stretches = [("The stability changes", v[decided[k] : decided[k + 1] + 1]) for k in changes]
     turns = np.flatnonzero(np.diff(steps[moving] > 0))
@@ -56,7 +58,7 @@ def unexplained_changes(branch: TracedBranch, points: Sequence[TracedPoint]) -> 
 
 def unmet_invasions(space: Space, branches: Sequence[TracedBranch]) -> Iterator[str]:
     """Where a population starts to invade, a branch on which it is present ends, unless that is out of bounds."""
-    for branch, point in ((branch, point) for branch in branches for point in branch.points if point.invades):
+    for branch, point in ((each, p) for each in branches for p in each.points if p.invades):
         wider = (each.path for each in branches if each.problem.face[list(point.block)].any())
         if not any(passes_through(path, point.v[None])[0] for path in wider):
             v = branch.onto_face(point)

@@ -137,7 +137,7 @@ def branch_of(traced: TracedBranch) -> Branch:
     """A branch with its bifurcations among its rows, and a row between any two, to show the stability there."""
     problem, places = traced.problem, [point.v for point in traced.points]
     v = with_points(traced.path, places)
-    special = sorted({0, len(v) - 1, *(i for place in places for i in np.flatnonzero(v[:, -1] == place[-1]))})
+    special = sorted({0, len(v) - 1, *(int(i) for place in places for i in np.flatnonzero(v[:, -1] == place[-1]))})
     for i, j in reversed(list(pairwise(special))):
         if j == i + 1:
             middle, _, found = problem.correct((v[[i]] + v[[j]]) / 2, v[[j]] - v[[i]])

@@ -85,7 +85,7 @@ def followable(model: Model, ranges: Mapping[str, tuple[float, float]], count: i
 
 def unseen_invasions(seeds: Seeds, invasions: Iterable[tuple[np.ndarray, tuple[int, ...]]]) -> Places:
     """Places on both sides of each point at which variables invade that are zero in all seeds, and so have no unit."""
-    space, seen = seeds.space, (seeds.v > NEAR_ZERO).any(axis=0)
+    space, seen = seeds.space, seeds.v.max(axis=0, initial=0) > NEAR_ZERO
     thresholds = [v[space.n :] for v, members in invasions if not seen[list(members)].all()]
     if not thresholds:
         return ()

@@ -55,6 +55,11 @@ def test_a_staged_species_invades():
     assert points(model, "f", (0.1, 3)) == [at("transcritical", 0.22), at("transcritical", 0.77)]
 
 
+def test_a_branch_that_ends_at_a_ratio_dependent_origin_passes_its_checks():
+    rates = {"J": "f*A*exp(-A) - 7*J", "A": "2.3*J - 5.7*A - 57*A*P/(1.5*P + A)", "P": "P*(1.7*A/(1.5*P + A) - 0.4)"}
+    assert [kind for kind, _ in points(pm.Model(rates, {"f": 100}), "f", (40, 240))] == ["hopf"]
+
+
 def test_two_strains_that_share_their_doubly_infected_hosts():
     rates = {
         "S": "1 - S - a*S*(X + Z) - 2*S*(Y + Z)",
