@@ -47,6 +47,7 @@ MOST_RADAU_STEPS = 4000  # round an orbit; on a stiffer one they are longer, whi
 # A fast rate magnifies the orbit's error in the direction of the flow. Steps damp that part, each by twenty or more.
 # On a repelling orbit they magnify another part, so the trivial multiplier decides whether they have helped.
 SMOOTHING_STEPS = 3
+ROUGH_FLOW = 1e-5  # they are tried from this error in the trivial multiplier, which an ordinary orbit stays below
 MOST_CUTS = 1e12  # of one interval, only so that their sum is finite
 HOPELESS = -1e20  # a logarithm of a multiplier below this comes from dividing by TINY, and stands for minus infinity
 LEAST_NOISE = 1e-8  # in a multiplier: the error of steps of floquet.REACH
@@ -277,7 +278,7 @@ class Orbit:
         f, f_u, _ = self.chart.rates(u, self.value)
         steps, flow = floquet.propagators(widths, f_u), f[:, -1].copy()
         values = floquet.multipliers(steps, flow)
-        if abs(values[0] - 1) > LEAST_NOISE:
+        if abs(values[0] - 1) > ROUGH_FLOW:
             for _ in range(SMOOTHING_STEPS):
                 flow = np.ascontiguousarray(np.einsum("jik,jk->ji", steps, np.roll(flow, 1, axis=0)))
             values = min(values, floquet.multipliers(steps, flow), key=lambda each: abs(each[0] - 1))
