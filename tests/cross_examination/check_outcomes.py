@@ -36,7 +36,8 @@ def _confirm_equilibrium(exam, x, fate):
         require(exam.reference.misfit(x) < SAME, f"{x} does not solve the equations")
         require(not growing(exam.reference.eigenvalues(x)), f"{x} is unstable")
     if (later := _later(exam, fate)) is not None:
-        size = np.where(x > 0, x, 10 * np.maximum(vector(exam.model.initial), 1e-3 * x.max() + 1e-30))
+        start = vector(exam.model.initial)  # a stage that starts and ends at zero takes its size from the others
+        size = np.where(x > 0, x, 10 * np.maximum(start, 1e-3 * (x.max() or start.max()) + 1e-30))
         require((abs(later - x) <= 0.02 * size).all(), f"the fate is {x}, but simulate goes to {later}")
 
 

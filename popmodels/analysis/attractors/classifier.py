@@ -194,13 +194,14 @@ class Classifier:
         results["t_end"][rows] += leg.t
         self.duration[rows] = (_DURATION_GROWTH if self.spent < _LATE else _LATE_GROWTH) * results["t_end"][rows]
         x = system.coordinates.decode(leg.u)
+        overflows = (abs(x) > np.maximum(_EXTREME, 2 * abs(results["x"][rows]))).any(1)
         if self.spent > _FIRST_LEG:  # most runs need no more, and are spared this
             self.rises.add(rows, results["x"][rows], x, leg.t, results["t_end"][rows])
         self.u[rows], results["x"][rows] = leg.u, x
         self.members.extinct[rows], self.held[rows] = leg.extinct, leg.held
         results["survives"][rows] = leg.u > np.where(system.logged | ~system.density, -np.inf, 0)
         self.members.size[rows] = np.where(system.density, 1, np.maximum(members.size, abs(leg.u)))
-        outside, blown = rows[leg.status == LEFT_DOMAIN], rows[(leg.status == BLOW_UP) | (abs(x) > _EXTREME).any(1)]
+        outside, blown = rows[leg.status == LEFT_DOMAIN], rows[(leg.status == BLOW_UP) | overflows]
         self.open[outside], results["regime"][outside] = False, OUTSIDE
         largest = abs(results["x"][blown])
         self._give_up(blown, Cause.GROWS, largest == largest.max(1, keepdims=True))

@@ -78,7 +78,7 @@ class Members:
     lanes: bool
 
     def __getitem__(self, rows: Rows) -> "Members":
-        p, size, extinct = (each.take(rows, 0) for each in (self.p, self.size, self.extinct))
+        p, size, extinct = self.p.take(rows, 0), self.size.take(rows, 0), self.extinct.take(rows, 0)
         return Members(self.model, p, size, extinct, self.stop, self.lanes)
 
     @cached_property

@@ -88,7 +88,8 @@ def outcomes(
         max_steps = _MAX_STEPS >> (n // _SMALL_MODEL).bit_length()
     max_steps = count(max_steps, "max_steps")
     varying = [name for name in parameters or () if parameter_index(model, name) in grid.parameters]
-    totals = Totals(grid.model, grid.start, varying)
+    with np.errstate(all="ignore"):
+        totals = Totals(grid.model, grid.start, varying)
     results = allocate(
         grid, layout(n) | {"regime": (np.int32,)} | ({} if grid.parameters else {"attractor": (np.int32,)})
     )
