@@ -37,7 +37,7 @@ def delicate_variables(system: System, zeros: tuple[sp.Symbol, ...] = ()) -> tup
 
     The parameters ``zeros`` are taken as zero, which may make a ratio of ``x/(h + x + y)``.
     """
-    x, found = system.blocks.x, set()
+    x, found = system.blocks.x, set[sp.Symbol]()
     for rate in system.blocks.g:
         for e in rate.atoms(sp.Pow, sp.log, choose, sp.atan2, *_RECIPROCALS):
             if not (e.is_Pow and e.exp.is_Number and e.exp >= _WEAK_POWER):

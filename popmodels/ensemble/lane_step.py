@@ -225,7 +225,7 @@ class Stepper:
         Accuracy alone sets no limit to a step where the solution is a polynomial.
         """
         w, fall = f.load(STATE + i), larger(0, -1 * reduce(smaller, self._slopes(f, i)))
-        return (w > 0).choose(power(smaller(h * fall / w, 1 / _MOST_SHRINKING), 16), 0)
+        return (w > 0).choose(power(smaller(1 / _MOST_SHRINKING, h * fall / w), 16), 0)
 
     def _is_safe(self, f: Function, new: Sequence[Vector]) -> Vector:
         """Whether the step stayed clear of everything that needs the scalar solver's care."""
@@ -240,6 +240,9 @@ class Stepper:
             if system.density[i] and not rooted:
                 old, least, most = f.load(STATE + i), *(reduce(pick, self._slopes(f, i)) for pick in (smaller, larger))
                 safe &= (w > 0).choose((w < old).choose(w, 1), 1) > (_LEAST_DELICATE if delicate else LEAST_FED)
+                for x, source, is_root in zip(system.symbolic.x, new, system.invariant, strict=True):
+                    if is_root and system.symbolic.g[i].has(x):  # its inflow may have underflowed
+                        safe &= (w > LEAST_FED).choose(1, (source > 0).choose(source, 1)) > _TINY_ROOT
                 safe &= (old > 0).choose(0, least + _SLIGHT_DIP * most) >= 0
         for i in range(system.n, len(self.outputs)):  # the domain's margins
             least, most = (reduce(pick, self._slopes(f, i)) for pick in (smaller, larger))

@@ -9,7 +9,7 @@ from popmodels.solve.events import JUMP, POLE, Edges, first_edge, is_outside, si
 from popmodels.solve.explicit import explicit_growth, explicit_step
 from popmodels.solve.extinction import find_extinctions
 from popmodels.solve.implicit import STALE, StepMatrices, implicit_growth, implicit_step
-from popmodels.solve.troughs import LET_GO, any_low, change_scales, floor_matters, seed, surface_swamped
+from popmodels.solve.troughs import LET_GO, any_low, change_scales, first_to_seed, floor_matters, seed, surface_swamped
 from popmodels.solve.workspace import (
     ABSENT,
     HELD,
@@ -306,6 +306,9 @@ def _try_step(field: Field, work: Work, matrices: StepMatrices, run: Run, h: flo
     else:
         error = explicit_step(field, work, run, h)
         factor = explicit_growth(error)
+    low = error <= 1.0 and h > run.brief and field.extended and any_low(field, work.u)
+    if low and first_to_seed(field, work, run, work.new)[0] >= 0:
+        error, factor = math.inf, 0.0  # an inflow has set in that is too small to show as an error; close in on it
     if not factor > _MOST_SHRINKING:  # also if it is NaN
         factor = _MOST_SHRINKING
     run.h = h * (min(factor, 1.0) if retry else factor)  # no growth straight after a rejection

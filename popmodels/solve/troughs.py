@@ -104,28 +104,37 @@ def surface_swamped(field: Field, work: Work, run: Run) -> bool:
 
 
 @compiled
-def seed(field: Field, work: Work, run: Run) -> bool:
-    """Lift from zero the densities whose inflow comes out of a trough, and return whether there were any."""
-    n, f, found, waiting, deep = len(work.u), work.scratch[1], False, False, False
+def first_to_seed(field: Field, work: Work, run: Run, u: Array) -> tuple[int, float]:
+    """The first density at zero whose inflow at ``u`` comes out of a trough, and that inflow's logarithm; or -1."""
+    n, waiting, deep = len(u), False, False
     for i in range(n):
         waiting |= field.kind[i] == HELD and field.each[i].trickle == NOTHING
-        deep |= work.u[i] < math.log(TROUGH) and field.kind[i] == LOG
-        deep |= run.steps == 0 and work.u[i] < TROUGH and field.kind[i] == LINEAR
-    while waiting and deep:  # each one may feed the next
-        waiting = False
-        deep_rates(field, work.u, f, 0.0)
+        deep |= u[i] < math.log(TROUGH) and field.kind[i] == LOG
+        deep |= run.steps == 0 and u[i] < TROUGH and field.kind[i] == LINEAR
+    if waiting and deep:
+        deep_rates(field, u, work.scratch[1], 0.0)
         for i in range(n):
-            if field.kind[i] == HELD and field.each[i].trickle == NOTHING and field.x[RATE_PAIRS * n + i] > 0.0:
+            if field.kind[i] == HELD and field.each[i].trickle == NOTHING and u[i] == 0.0:
                 inflow = math.log(field.x[RATE_PAIRS * n + i]) + field.x[(RATE_PAIRS + 1) * n + i]
                 if _BOTTOM < inflow < math.log(TROUGH):
-                    work.u[i], field.kind[i], waiting = inflow + math.log(_SEED * run.brief), LOG, True
-                    deep_rates(field, work.u, f, 0.0)
-                    if f[i] > 0.0:
-                        found = True
-                    else:  # it loses its inflow at once
-                        work.u[i], field.kind[i], field.each[i].trickle = 0.0, HELD, LET_GO
-                    break
-    return found
+                    return i, inflow
+    return -1, 0.0
+
+
+@compiled
+def seed(field: Field, work: Work, run: Run) -> bool:
+    """Lift from zero the densities whose inflow comes out of a trough, and return whether there were any."""
+    f, found = work.scratch[1], False
+    while True:  # each one may feed the next
+        i, inflow = first_to_seed(field, work, run, work.u)
+        if i < 0:
+            return found
+        work.u[i], field.kind[i] = inflow + math.log(_SEED * run.brief), LOG
+        deep_rates(field, work.u, f, 0.0)
+        if f[i] > 0.0:
+            found = True
+        else:  # it loses its inflow at once
+            work.u[i], field.kind[i], field.each[i].trickle = 0.0, HELD, LET_GO
 
 
 @compiled

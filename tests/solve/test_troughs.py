@@ -144,6 +144,13 @@ def test_an_inflow_that_sets_in_lifts_a_density_out_of_its_trough(inflow, value)
     assert simulated(pm.Model({"s": "1", "x": f"{inflow} - 1000*x"}), 20, [0, 1])[1] == pytest.approx(value, rel=1e-8)
 
 
+@both
+@pytest.mark.parametrize(("onset", "total"), [("heav(s - 90)", 110), ("max(0, s - 90)", 110**2 / 2)])
+def test_an_empty_patch_is_colonised_in_the_depth_of_a_trough(last, onset, total):
+    model = pm.Model({"s": "1", "x": "x*(s - 100)", "y": f"{onset}*x + y*(s - 100)"})
+    assert last(model, 200, [0, 1, 0])[2] == pytest.approx(total, rel=1e-6)
+
+
 def test_a_fading_population_costs_few_steps():
     run = integrate(pm.Model({"J": "A - 2*J", "A": "J - A"}), [1, 0], [0, 1e14], max_steps=20_000)
     assert run.status == "completed"
