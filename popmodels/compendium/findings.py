@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 
 from popmodels.analysis.attractors.invasion import InvasionGraph
-from popmodels.analysis.attractors.invasion_rates import braces
 from popmodels.analysis.attractors.limit_cycle import LimitCycle
 from popmodels.analysis.attractors.outcomes import in_words
 from popmodels.analysis.continuation.diagram import Diagram
@@ -230,7 +229,7 @@ def exponents(spectrum: np.ndarray, series: xr.Dataset, fate: Fate) -> str:
 def invasion(graph: InvasionGraph) -> list[str]:
     """Whether the community is permanent, and why."""
     populations = getattr(graph, "populations", [(name,) for name in graph.species])
-    names = [members[0] if len(members) == 1 else braces(members) for members in populations]
+    names = ["+".join(members) for members in populations]
     community = f"community of {in_words(names)}" if len(names) > 1 else f"population of {in_words(graph.species)}"
     spread = [name for name, members in zip(names, populations, strict=True) if len(members) > 1]
     each = "it" if len(names) == 1 else "each population" if spread else "each species"
