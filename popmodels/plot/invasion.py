@@ -30,13 +30,18 @@ _BOXES = {
 def _places(graph: InvasionGraph) -> dict[tuple[str, ...], np.ndarray]:
     """A place for each community: as high as it is rich, and across by the mean position of its species."""
     places = {}
-    sizes = [len(c.species) for c in graph.communities]
+    sizes = [len(c.populations) for c in graph.communities]
     for size in set(sizes):
-        layer = [c.species for c in graph.communities if len(c.species) == size]
+        layer = [c.species for c in graph.communities if len(c.populations) == size]
         layer.sort(key=lambda names: sum(map(graph.species.index, names)))
         for k, names in enumerate(layer):
             places[names] = np.array([(k + 0.5) / len(layer), size])
     return places
+
+
+def _words(population: tuple[str, ...], names: Mapping[str, str]) -> str:
+    """The words given for the members of a population, each once; or else their symbols, joined by plus signs."""
+    return "+".join(dict.fromkeys(names[name] for name in population if names.get(name)) or map(label, population))
 
 
 def _bend(start: np.ndarray, end: np.ndarray, boxes: list[np.ndarray], widest: int, two_way: bool) -> float:
@@ -55,7 +60,8 @@ def plot_invasion_graph(
 ) -> Axes:
     """Draw each sub-community as a box and each invasion as an arrow, faint where several species arrive at once.
 
-    ``names`` gives words for the species, such as ``{"x": "prey"}``. ``legend`` is true, false or a location.
+    ``names`` gives words for the species, such as ``{"x": "prey"}``; any member names its whole population.
+    ``legend`` is true, false or a location.
     """
     if len(graph.communities) > MAX_COMMUNITIES:
         raise ModelError(
@@ -63,25 +69,29 @@ def plot_invasion_graph(
             "Read .communities and .edges instead."
         )
     places = _places(graph)
-    sizes = [len(species) for species in places] or [0]
+    present = {c.species: set(c.populations) for c in graph.communities}
+    sizes = [len(populations) for populations in present.values()] or [0]
     widest, top = max(map(sizes.count, sizes)), max(sizes)
-    ax = axes(ax, figsize=(max(4.2, widest * (0.3 + 0.22 * top)), 1.9 + 0.8 * top))
+    longest = max(map(len, places), default=0)
+    ax = axes(ax, figsize=(max(4.2, widest * (0.3 + 0.22 * longest)), 1.9 + 0.8 * top))
     boxes, shown = {}, set()
     for community in graph.communities:
-        signs = list(community.signs.values())
+        signs = list(community.growth_signs.values())
         kind = ("closed", "minus", "passing")[min(2, signs.count(1))] if all(signs) else "mixed"
         shown.add(kind)
         _, fill, outline = _BOXES[kind]
-        text = ", ".join((names or {}).get(name) or label(name) for name in community.species) or r"$\emptyset$"
+        text = ", ".join(_words(each, names or {}) for each in community.populations) or r"$\emptyset$"
         text += "".join(f"\n({kind})" for kind in sorted({r.kind for r in community.regimes} - {"equilibrium"}))
         frame = {"boxstyle": "round,pad=0.35", "facecolor": fill, "edgecolor": outline, "linewidth": 0.9}
         box = ax.text(*places[community.species], text, ha="center", va="center", bbox=frame, linespacing=1, zorder=3)
         boxes[community.species] = box.get_bbox_patch()
     for words, fill, outline in (style for kind, style in _BOXES.items() if kind in shown):
         ax.plot([], [], "s", markersize=8, markerfacecolor=fill, markeredgecolor=outline, label=words)
-    for source, target in sorted(graph.edges, key=lambda edge: -len({*edge[1]} - {*edge[0]})):  # faint ones first
+    for source, target in sorted(
+        graph.edges, key=lambda edge: -len(present[edge[1]] - present[edge[0]])
+    ):  # faint first
         start, end = places[source], places[target]
-        single = len(set(target) - set(source)) == 1
+        single = len(present[target] - present[source]) == 1
         others = [place for species, place in places.items() if species not in (source, target)]
         bend = _bend(start, end, others, widest, two_way=(target, source) in graph.edges)
         arrow: dict[str, Any] = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "shrinkA": 1, "shrinkB": 2}

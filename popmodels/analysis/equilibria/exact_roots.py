@@ -7,7 +7,7 @@ What remains has one variable; its real roots are isolated in ball arithmetic an
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from functools import lru_cache, reduce
@@ -122,12 +122,12 @@ class Elimination:
         self.families: set[tuple[int, ...]] = set()
         self.work = 0
 
-    def roots(self, absent: int | None = None) -> np.ndarray:
-        """Every root that is isolated on its face and has no negative density; or only those without one species."""
+    def roots(self, absent: Sequence[int] = ()) -> np.ndarray:
+        """Every root that is isolated on its face and has no negative density; or only those without ``absent``."""
         rates = [*self.system.symbolic.written, *self.system.symbolic.totals]
-        if absent is not None:
-            x = self.system.symbolic.x[absent]
-            rates = [x if i == absent else rate.subs(x, 0) for i, rate in enumerate(rates)]
+        if absent:
+            x = self.system.symbolic.x
+            rates = [x[i] if i in absent else rate.subs([(x[j], 0) for j in absent]) for i, rate in enumerate(rates)]
         field = [self._ratio(rate) for rate in rates]
         try:
             found = [x for face, restricted in self._faces(field, (), 0) for x in self._solve_face(face, restricted)]
