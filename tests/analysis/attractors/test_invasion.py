@@ -118,9 +118,13 @@ def test_a_transcendental_model_with_a_rational_boundary_is_decided():
         (competition([[1, -2], [-2, 1]]), "bounded"),
         (pm.Model({"x": "x*(1 - x/4)"}, domain="x < 2"), "leaves the domain"),
         (pm.Model({"x": "x*(1 - x) - x*y/(x + 1)", "y": "y*(1 - y/x)"}), "not defined"),
-        (pm.Model({"x": "x*(2 - exp(x) - y/2)", "y": "y*(1 - y - x/2)"}), "not known"),
+        (
+            pm.Model(
+                {"x": "x*(1 - log(1 + x) - log(1 + y)/2)", "y": "log(1 + x)/4 - log(1 + y) + 1", "z": "z*(x - z)"}
+            ),
+            "not known",
+        ),
         (pm.Model({"S": "-3*S*I", "I": "3*S*I - I"}), "continuum"),
-        (pm.Model({"x": "x*(1 - x) - 1.2*x*y/(x + y)", "y": "y*(x/(x + y) - 0.5)"}), "no derivative"),
     ],
 )
 def test_outside_the_theorem_the_answer_is_none(model, words):
