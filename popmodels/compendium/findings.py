@@ -228,10 +228,9 @@ def exponents(spectrum: np.ndarray, series: xr.Dataset, fate: Fate) -> str:
 
 def invasion(graph: InvasionGraph) -> list[str]:
     """Whether the community is permanent, and why."""
-    populations = getattr(graph, "populations", [(name,) for name in graph.species])
-    names = ["+".join(members) for members in populations]
+    names = ["+".join(members) for members in graph.populations]
     community = f"community of {in_words(names)}" if len(names) > 1 else f"population of {in_words(graph.species)}"
-    spread = [name for name, members in zip(names, populations, strict=True) if len(members) > 1]
+    spread = [name for name, members in zip(names, graph.populations, strict=True) if len(members) > 1]
     each = "it" if len(names) == 1 else "each population" if spread else "each species"
     verdicts = {
         True: f"The {community} is permanent: {each} recovers from rarity, provided that densities stay bounded.",
