@@ -35,11 +35,23 @@ _NEAR_ONE = {
 
 
 def without_cancellation(expression: sp.Expr) -> sp.Expr:
-    """Rewrite functions of ``1 + z`` as functions of ``z``."""
+    """Rewrite functions of ``1 + z`` as functions of ``z``, and ``1 - exp(z)`` with ``expm1``."""
+    expression = expression.replace(lambda e: e.is_Add and e.has(sp.exp), _with_expm1)
     return expression.replace(
         lambda e: e.func in _NEAR_ONE and e.args[0].is_Add and e.args[0].as_coeff_Add()[0] == 1,
         lambda e: _NEAR_ONE[e.func](e.args[0] - 1),
     )
+
+
+def _with_expm1(total: sp.Expr) -> sp.Expr:
+    """A sum in which each pair ``a*exp(z) - a`` has become ``a*expm1(z)``."""
+    terms = list(total.args)
+    for term in total.args:
+        for factor in sp.Mul.make_args(term):
+            if factor.func is sp.exp and term in terms and (partner := -term / factor) in terms:
+                terms.remove(partner)
+                terms[terms.index(term)] = -partner * expm1(factor.args[0])
+    return sp.Add(*terms)
 
 
 def per_capita_form(rate: sp.Expr, x: sp.Symbol, signed: Collection[sp.Symbol]) -> tuple[sp.Expr, sp.Expr] | None:
@@ -123,8 +135,8 @@ def _change_by_identity(
         return change if e.exp > 0 else -change * start * e
     if e.is_Pow:  # u^v = a^b * exp(v*log(u/a) + db*log(a))
         return start * expm1(e.exp * log1p(da / a) + changes[1] * sp.log(a))
-    if e.func is sp.exp:
-        return start * expm1(da)
+    if e.func in (sp.exp, expm1):
+        return sp.exp(a) * expm1(da)
     if e.func in (sp.log, log1p):
         return log1p(da / (a if e.func is sp.log else 1 + a))
     if e.func is sp.tanh:  # tanh(u) - tanh(a) = tanh(da)*(1 - tanh(u)*tanh(a))

@@ -48,3 +48,9 @@ def test_a_long_row_of_patches():
 def test_rates_stay_accurate_when_a_population_is_rare():
     model = pm.Model({"E": "1 - exp(-3*I) - E", "I": "E - I"})
     np.testing.assert_allclose(compiled_system(model).field([1e-90, 2e-90], parameter_vector(model)), [5e-90, -1e-90])
+
+
+@pytest.mark.parametrize("intake", ["1 - exp(-x)", "a - a*exp(-x)", "exp(x) - 1"])
+def test_so_does_a_rare_species_effect_on_a_third(intake):
+    model = pm.Model({"x": "-x", "y": "-y", "z": f"({intake})/y - z"}, {"a": 1})
+    assert compiled_system(model).field([1e-90, 2e-90, 0], parameter_vector(model))[2] == pytest.approx(0.5)
