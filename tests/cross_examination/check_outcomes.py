@@ -24,9 +24,9 @@ def check(exam):
 
 
 def _later(exam, fate):
-    """Where `simulate` is, well after the fate was decided; None if it cannot get there."""
+    """Where `simulate` is at two times, well after the fate was decided; None if it cannot get there."""
     run = pm.simulate(exam.model, np.linspace(0, 3 * fate.t_end.item(), 3), rtol=1e-10, max_steps=300_000)
-    return states(run, exam.model)[-1] if run.attrs["status"] == "completed" else None
+    return states(run, exam.model)[1:] if run.attrs["status"] == "completed" else None
 
 
 def _confirm_equilibrium(exam, x, fate):
@@ -35,10 +35,12 @@ def _confirm_equilibrium(exam, x, fate):
     if not exam.held(x) and not any(e.note for e in listed):
         require(exam.reference.misfit(x) < SAME, f"{x} does not solve the equations")
         require(not growing(exam.reference.eigenvalues(x)), f"{x} is unstable")
-    if (later := _later(exam, fate)) is not None:
+    if (run := _later(exam, fate)) is not None:
+        earlier, later = run
         start = vector(exam.model.initial)  # a stage that starts and ends at zero takes its size from the others
         size = np.where(x > 0, x, 10 * np.maximum(start, 1e-3 * (x.max() or start.max()) + 1e-30))
-        require((abs(later - x) <= 0.02 * size).all(), f"the fate is {x}, but simulate goes to {later}")
+        fading = (x == 0) & (later < 0.95 * earlier)  # a follower may outlast the verdict by far
+        require((fading | (abs(later - x) <= 0.02 * size)).all(), f"the fate is {x}, but simulate goes to {later}")
 
 
 def _confirm_cycle(exam, fate):

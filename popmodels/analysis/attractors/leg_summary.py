@@ -24,6 +24,7 @@ _NEAR_PEAK = 3  # a trough is over once the logarithm is back within this of its
 _TROUGH = 6  # and it counts if it was this far down: twice that, so that the variation of peaks makes none
 _BURIED = 20  # this far below its peak a species has too little effect for shooting to see that it will return
 _GENTLE = 0.25  # a correction to the trapezoidal rule beyond this share of the values comes from a stiff slope's noise
+_NOISY = 0.2  # rates that miss a variable's own travel by this share are a stiff slope's noise, and show no repeat
 _CHORD_STEPS = 4  # to place a crossing within one step; each gains a digit or more, and shooting mends the rest
 _LEAST_SPAN = 1e-3  # of the widest rate's, so that the noise in a nearly constant rate does not count as a gap
 _CHATTER = 10  # a lap whose rates move the state by less than so many times the noise is chatter, as on a switch
@@ -157,15 +158,18 @@ def _summarise(
     """Walk along each path to fill its summary, and replace its states by the rates of v, to seek a repeat in those."""
     invariant, density, logged = kinds[0], kinds[1], kinds[2]
     v, x, rate, last_x, last_f = work[0], work[1], work[2], work[3], work[4]
+    change, travel, missed = work[5], work[6], work[7]
     for m in range(len(p)):
         path, summary, points = leg.path[m], summaries[m], leg.points[m]
         duration = path[points - 1, 0] - path[0, 0]
         for i in range(len(x)):
             summary[MEAN, i], summary[LOW, i], summary[HIGH, i] = 0.0, math.inf, -math.inf
+            travel[i] = missed[i] = 0.0
         for k in range(points):
             for i in range(len(x)):  # `Members.from_solver`, for one number
                 u = path[k, 1 + i]
-                v[i] = u if logged[i] else math.log(u) if density[i] else u / size[m, i]
+                value = u if logged[i] else math.log(u) if density[i] else u / size[m, i]
+                v[i], change[i] = value, value - v[i]
                 _note_extremes(summary, i, v[i])
             read_state(v, density, size[m], x)
             call(growth, x, p[m], rate)
@@ -177,6 +181,12 @@ def _summarise(
                 last_x[i], last_f[i] = x[i], f
                 unit = 1.0 if invariant[i] else x[i] if density[i] else size[m, i]
                 path[k, 1 + i] = 0.0 if v[i] == -math.inf else rate[i] / unit
+                if k:
+                    travel[i] += abs(change[i])
+                    missed[i] += abs(change[i] - h * (path[k, 1 + i] + path[k - 1, 1 + i]) / 2)
+        for i in range(len(x)):
+            for k in range(points if not invariant[i] and missed[i] > _NOISY * travel[i] else 0):
+                path[k, 1 + i] = 0.0
         _find_repeat(path, points, x, crossings, noise, repeats[m])
 
 
@@ -185,6 +195,6 @@ def summarise(members: Members, leg: Leg, past: Array, noise: float) -> tuple[Ar
     system, (size, points, _) = members.system, leg.path.shape
     summaries, repeats = past.copy(), np.zeros((size, 4))
     kinds = np.array([system.invariant, system.density, system.logged])
-    crossings, work = np.empty((points, _RATES + system.n)), np.empty((5, system.n))
+    crossings, work = np.empty((points, _RATES + system.n)), np.empty((8, system.n))
     _summarise(system.growth.address, kinds, leg, members.p, members.size, noise, summaries, repeats, crossings, work)
     return summaries, repeats
