@@ -256,7 +256,8 @@ class RootFinder:
         if not np.isfinite(block).all():
             return np.nan
         rate = np.linalg.eigvals(block).real.max()
-        return 0.0 if abs(rate) <= ROUNDING * np.abs(block.diagonal()).max() + LEAST_TERMS else float(rate)
+        pull = self.p[-1] if self.system.symbolic.totals else 0.0  # towards a total; it vanishes only to rounding
+        return 0.0 if abs(rate) <= ROUNDING * (np.abs(block.diagonal()).max() + pull) + LEAST_TERMS else float(rate)
 
     def inside(self, xs: np.ndarray) -> np.ndarray:
         """Whether each state is inside the domain. One that is within rounding of the edge is on the edge."""

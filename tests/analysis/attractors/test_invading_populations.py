@@ -91,3 +91,10 @@ def test_a_face_that_comes_down_to_one_variable_is_known():
 def test_a_constant_harvest_can_take_the_last_prey():
     graph = pm.invasion_graph(pm.Model({"N": "N*(1 - N) - 0.2 - N*P", "P": "P*(N - 0.1)"}))
     assert graph.permanent is False and "floor" in graph.reason
+
+
+@pytest.mark.parametrize("first", [1.7, 25.5, 331.1])
+def test_the_rounding_of_a_total_gives_no_sign_to_a_zero_rate(first):
+    rates = {"S": "-S*I/2e6", "I": "S*I/2e6 - 0.186*I", "R": "0.186*I"}
+    graph = pm.invasion_graph(pm.Model(rates, initial={"S": 255000 - first, "I": first, "R": 0}))
+    assert graph.permanent is None and graph.community("S").regimes[0].hosts == {("R",): 0}
