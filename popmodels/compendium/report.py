@@ -15,7 +15,7 @@ from IPython.display import display
 
 from popmodels.analysis.attractors.endings import endings
 from popmodels.compendium.findings import bullets, paragraph
-from popmodels.compendium.parameters import checked_options, injected_names
+from popmodels.compendium.parameters import ANALYSIS_PARAMETERS, checked_options, injected_names
 from popmodels.compendium.starts import basin_slice, choose_start, rounded, scatter_starts, start_limits
 from popmodels.compendium.study import Gallery
 from popmodels.compendium.tables import Output
@@ -44,7 +44,6 @@ EXAMPLE = Model(
     {"K": 4, "b": 2, "m": 1, "c": 1.5, "d": 2},
     initial={"R": 1, "P": 1, "Q": 0.1},
 )
-_PARAMETERS = ("model_file", "vary", "changes")
 
 # The length of a picture. These were set by eye.
 _RTOL, _STEPS = 1e-8, 5000  # of the runs that measure it: far more laps than a picture holds
@@ -62,9 +61,9 @@ class Report(Gallery):
     """One analysis. It checks the parameters in ``namespace``, the notebook's ``globals()``, and puts them back."""
 
     def __init__(self, namespace: dict[str, Any]) -> None:
-        if wrong := [name for name in injected_names(namespace) if name not in _PARAMETERS]:
-            raise unknown("notebook parameter", wrong[0], _PARAMETERS)
-        file, vary, changes = (namespace[name] for name in _PARAMETERS)
+        if wrong := [name for name in injected_names(namespace) if name not in ANALYSIS_PARAMETERS]:
+            raise unknown("notebook parameter", wrong[0], ANALYSIS_PARAMETERS)
+        file, vary, changes = (namespace[name] for name in ANALYSIS_PARAMETERS)
         if not isinstance(file, str | os.PathLike | None):
             raise ModelError(f"model_file must be the path of a .toml or .ode file, or None, not {shorten(file)}.")
         if file is None and vary is None:

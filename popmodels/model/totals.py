@@ -163,7 +163,7 @@ def _pace(system: System, weights: np.ndarray, start: np.ndarray, p: np.ndarray)
     """About the rate at which the parts of the totals turn over, so that the pull adds no time scale of its own."""
     sizes = _sizes(start)
     for c in abs(weights):
-        sizes[c > 0] = c @ abs(start) / c[c > 0]
+        sizes[c > 0] = (c @ abs(start) or 1.0) / c[c > 0]
     states, rates = _sampled(system, sizes, p)
     turnover = abs(rates) @ abs(weights).T / (states @ abs(weights).T)
     return _OFF_BEAT * float(turnover.max(initial=0) or abs(rates / states).max(initial=0) or 1)

@@ -279,6 +279,7 @@ def _with_cycles(diagram: Diagram, held: Model, hopf: Sequence[Point]) -> Diagra
         orbits, more = follow_cycles(held, name, diagram.range, regular)
         for orbit in (orbit for orbit in orbits if not orbit.finished):
             notes.append(f"The cycles from {name} = {orbit.parameter[0]:.6g} stop: {orbit.end.rstrip('.')}.")
+        notes += [f"On the cycles from {name} = {o.parameter[0]:.6g}, {o.note}." for o in orbits if o.note]
         points = sorted([*diagram.points, *more], key=lambda point: float(f"{point.parameters[name]:.{ORDER_DIGITS}g}"))
         diagram = replace(diagram, cycles=tuple(orbits), points=tuple(points))
     return replace(diagram, notes=(*diagram.notes, *notes), complete=diagram.complete and not notes)
