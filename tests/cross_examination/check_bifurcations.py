@@ -3,10 +3,12 @@
 from itertools import combinations
 
 import numpy as np
-from examination import CannotTell, close, require, vector
+from examination import SAME, CannotTell, close, require, vector
 from reference import Reference
 
 import popmodels as pm
+
+ROUGHLY = 1e-3  # for a point whose note says that it is located only roughly
 
 
 def check(exam):
@@ -40,7 +42,9 @@ def check(exam):
     require(len(isolated) <= passes <= len(exam.equilibria), f"{passes} branches pass {exam.equilibria}")
     others = [(p.kind, p.parameters[name] / exam.parameter_unit) for p in copy.points]
     same = sorted(p.kind for p in points) == sorted(kind for kind, _ in others)
-    require(same and close(np.sort(places), sorted(place for _, place in others)), f"{points}, but rescaled {others}")
+    tolerance = ROUGHLY if any(p.note for p in (*points, *copy.points)) else SAME
+    same = same and close(np.sort(places), sorted(place for _, place in others), tolerance)
+    require(same, f"{points}, but rescaled {others}")
     if not diagram.complete:
         raise CannotTell(" ".join(diagram.notes))
 

@@ -153,8 +153,9 @@ class Boundary:
     def _record_equilibria(self, found: Equilibria) -> None:
         if not found.complete and not self._boundary_is_known():
             self.doubts.append(f"The equilibria are not known for certain. {found.note}")
-        if any(not self._present(c.points).any(axis=0).all() for c in found.continua):
-            self.doubts.append("A continuum of equilibria lies on the boundary, and the rates may vary along it.")
+        for continuum in found.continua:
+            if not self._present(continuum.points).any(axis=0).all():
+                self._record_continuum(continuum.points)
         for e, x in zip(found, self.states, strict=True):
             if self._present(x).all():
                 continue
@@ -162,6 +163,16 @@ class Boundary:
                 self._record("equilibrium", x, self._growth(np.zeros(1), x[None]), self._holds(x))
             else:
                 self._record_singular(x)
+
+    def _record_continuum(self, points: np.ndarray) -> None:
+        """A continuum shows no permanence, but one point of it that nothing can invade rules permanence out."""
+        self.doubts.append("A continuum of equilibria lies on the boundary, and the rates may vary along it.")
+        counts = np.count_nonzero(points, axis=1)
+        for x in points[counts == counts.max()]:
+            growth = self._growth(np.zeros(1), x[None])
+            if all(rate < 0 for rate in growth.values()):
+                self._record("equilibrium", x, growth, self._holds(x))
+                return
 
     def _holds(self, x: np.ndarray) -> bool:
         """Whether no change in the variables that are present grows, at an equilibrium."""

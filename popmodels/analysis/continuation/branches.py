@@ -17,6 +17,7 @@ from popmodels.analysis.tracing.zeros import Zero, sign_changes
 
 # Lengths are in the tracer's coordinates, where they are relative changes.
 SAME_POINT = 1e-8  # the spacing to which a zero is bracketed
+SAME_FOLD = 1e-6  # two tests meet each fold, and the parameter, which changes with the square of this, cannot part them
 SAME_BRANCH_POINT = 1e-5  # where two branches of one face cross, the equations are singular and the tests blurred
 SAME_FREQUENCY = 1e-6  # relative; two Hopf points at one place with frequencies further apart are both kept
 ON_PATH = 1e-2  # a point this near a path's chords lies on it: well above their sag in the tracer's longest step
@@ -185,7 +186,7 @@ def distinct(points: Sequence[TracedPoint]) -> list[TracedPoint]:
     kept: list[TracedPoint] = []
     places, blurs = np.empty((len(points), len(points[0].v) if points else 0)), np.empty(len(points))
     for point in sorted(points, key=lambda point: (not point.invades, bool(point.note))):
-        blur = max(point.blur, SAME_BRANCH_POINT if point.branch_point else 0)
+        blur = max(point.blur, SAME_BRANCH_POINT if point.branch_point else SAME_FOLD if point.kind == "fold" else 0)
         near = np.abs(places[: len(kept)] - point.v).max(axis=1) < np.maximum(blurs[: len(kept)], blur)
         twins = [kept[i] for i in np.flatnonzero(near) if kept[i].kind == point.kind]
         if not any(np.isclose(twin.omega or 0, point.omega or 0, rtol=SAME_FREQUENCY, atol=0) for twin in twins):

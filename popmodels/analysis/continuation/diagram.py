@@ -273,13 +273,17 @@ def _with_cycles(diagram: Diagram, held: Model, hopf: Sequence[Point]) -> Diagra
     name, regular = diagram.parameter, [point for point in hopf if point.l1 is not None]
     left_out = [show(point.parameters) for point in hopf if point.l1 is None]
     notes = [f"No cycles were followed from the degenerate Hopf point at {where}." for where in left_out]
+    remarks: list[str] = []
     if regular:
         from popmodels.analysis.cycles.follow import follow_cycles  # only now: it is slow to load
 
         orbits, more = follow_cycles(held, name, diagram.range, regular)
         for orbit in (orbit for orbit in orbits if not orbit.finished):
             notes.append(f"The cycles from {name} = {orbit.parameter[0]:.6g} stop: {orbit.end.rstrip('.')}.")
-        notes += [f"On the cycles from {name} = {o.parameter[0]:.6g}, {o.note}." for o in orbits if o.note]
+        for orbit in (orbit for orbit in orbits if orbit.note):
+            # The last orbits before an infinite period pass too near the saddle to have multipliers, and need none.
+            said = remarks if orbit.end == "infinite-period" else notes
+            said.append(f"On the cycles from {name} = {orbit.parameter[0]:.6g}, {orbit.note}.")
         points = sorted([*diagram.points, *more], key=lambda point: float(f"{point.parameters[name]:.{ORDER_DIGITS}g}"))
         diagram = replace(diagram, cycles=tuple(orbits), points=tuple(points))
-    return replace(diagram, notes=(*diagram.notes, *notes), complete=diagram.complete and not notes)
+    return replace(diagram, notes=(*diagram.notes, *notes, *remarks), complete=diagram.complete and not notes)

@@ -37,6 +37,8 @@ MOST_ORBITS = 1500  # an ordinary branch has tens or a few hundred
 MOST_WORK = 500_000_000  # intervals times (variables + OVERHEAD)^3, over all steps tried: bounds the time if large
 MOST_WASTED = 10 * MOST_INTERVALS  # intervals in refused steps: ten on the finest mesh, or hundreds on a usual one
 MOST_LOST = 200  # orbits without usable multipliers, and so without bifurcations; a loop is usually reached in tens
+# A branch that winds towards a loop of saddles stands still in the parameter, while its orbits grow ever costlier.
+MOST_STANDING, STANDING = 200, 1e-6  # orbits, and the relative change over them; a canard is passed in under a hundred
 OVERHEAD = 5  # variables' worth of work in an interval that does not depend on their number
 FAMILY_ORBITS = 10  # all neutral from the start; an ordinary branch has left the multiplier 1 by then
 
@@ -186,7 +188,7 @@ class _CycleFollower:
         old, step, bend, work, wasted = self.birth.seed(), FIRST_STEP, None, 0, 0
         if old.nodes.shape[2] > MOST_VARIABLES:
             return End.TOO_LARGE
-        while len(self.path) < MOST_ORBITS and work < MOST_WORK and self.lost < MOST_LOST:
+        while len(self.path) < MOST_ORBITS and work < MOST_WORK and self.lost < MOST_LOST and not self._standing():
             work += len(old.widths) * (old.nodes.shape[2] + OVERHEAD) ** 3
             try:
                 raw, new = self._advance(old, step, bend)
@@ -206,6 +208,10 @@ class _CycleFollower:
             bend = (raw.tangent - old.tangent) / step if new is raw and len(self.path) > 1 else None
             old, step = new, self._next_step(old, raw, new, step)
         return self._infinite_period(branch_ends.ROUGHLY_SETTLED) or End.TOO_LONG
+
+    def _standing(self) -> bool:
+        values = [orbit.value for orbit in self.path[-MOST_STANDING:]]
+        return len(values) == MOST_STANDING and max(values) - min(values) < STANDING * self.scale
 
     def _advance(self, old: Orbit, step: float, bend: np.ndarray | None) -> tuple[Orbit, Orbit]:
         """Predict along the tangent and its ``bend``, correct, and check the result. Returns ``raw`` and ``new``."""
@@ -283,7 +289,8 @@ class _CycleFollower:
             return end
         if not self.lo < new.value < self.hi:
             return End.RANGE
-        if len(self.path) == FAMILY_ORBITS and all(orbit.neutral for orbit in self.path):
+        # A branch born on a cycle starts with a second multiplier at 1, and a slow invader keeps it there for long.
+        if self.birth.kind == "hopf" and len(self.path) == FAMILY_ORBITS and all(orbit.neutral for orbit in self.path):
             return End.FAMILY
         if ahead := branch_ends.collapse(old, self.path, FIRST_STEP):
             return self._join(*ahead)

@@ -124,12 +124,16 @@ def test_a_transcendental_model_with_a_rational_boundary_is_decided():
             ),
             "not known",
         ),
-        (pm.Model({"S": "-3*S*I", "I": "3*S*I - I"}), "continuum"),
+        (pm.Model({"x": "x*(1 - x - y - z)", "y": "y*(1 - x - y - z)", "z": "z*(1 + x + y - 3*z)"}), "continuum"),
     ],
 )
 def test_outside_the_theorem_the_answer_is_none(model, words):
     graph = pm.invasion_graph(model)
     assert graph.permanent is None and words in graph.reason
+
+
+def test_an_epidemic_without_births_burns_out():
+    assert pm.invasion_graph(pm.Model({"S": "-3*S*I", "I": "3*S*I - I"})).permanent is False
 
 
 def test_bad_input():
