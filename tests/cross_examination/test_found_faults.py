@@ -8,6 +8,7 @@ from examination import examine
     ("seed", "number", "tool"),
     [
         pytest.param(101, 46, "outcomes", id="a stiff cycle has its least period"),
+        pytest.param(102, 404, "outcomes", id="so has one whose laps were miscounted"),
         pytest.param(101, 17, "invasion", id="a closed epidemic is not permanent"),
         pytest.param(102, 89, "bifurcations", id="a fold is listed once"),
         pytest.param(102, 1, "bifurcations", id="a slow invader's cycles are no neutral family"),

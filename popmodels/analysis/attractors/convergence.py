@@ -36,6 +36,7 @@ _LEAST_INFLUENCE = 1e-4  # below _MULTIPLIER_ERROR, a species' effect on the oth
 _MOST_RETIMING = 0.1  # of the period in one correction, which is only linear
 _MOST_GAIN = 10  # in a logarithm over one lap; more is far out of reach, and might overflow
 _DEEPEST_FALL = -1e12  # stands for the -inf of a density that reaches zero, so that differences stay finite
+_ALWAYS_TRIED = 3  # parts of a period, whatever the count of laps, which misses a crossing that falls between steps
 _CLOSES = 1e-4  # a part of the period that returns this near is a period itself: far above a shot's error
 
 
@@ -226,8 +227,8 @@ def closes(members: Members, v: Array, end: Array, period: Array, swing: Array) 
 def least_period(members: Members, v: Array, period: Array, laps: Array, amplitude: Array, steps: int) -> Array:
     """The shortest part of ``period`` after which each cycle closes: its ``laps`` may be rounds of a shorter one."""
     least = period.copy()
-    for parts in range(2, int(laps.max()) + 1):
-        if len(rows := np.flatnonzero(laps % parts == 0)):
+    for parts in range(2, int(laps.max(initial=_ALWAYS_TRIED)) + 1):
+        if len(rows := np.flatnonzero((laps % parts == 0) | (parts <= _ALWAYS_TRIED))):
             moved = _shoot(members[rows], v[rows], period[rows] / parts, steps)
             closed = rows[abs(moved).max(1) < _CLOSES * amplitude[rows]]
             least[closed] = period[closed] / parts
