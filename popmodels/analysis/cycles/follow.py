@@ -39,6 +39,7 @@ MOST_WASTED = 10 * MOST_INTERVALS  # intervals in refused steps: ten on the fine
 MOST_LOST = 200  # orbits without usable multipliers, and so without bifurcations; a loop is usually reached in tens
 # A branch that winds towards a loop of saddles stands still in the parameter, while its orbits grow ever costlier.
 MOST_STANDING, STANDING = 200, 1e-6  # orbits, and the relative change over them; a canard is passed in under a hundred
+MOST_CROSSINGS = 24  # zeros of tests, each the work of tens of orbits; only the endless folds before a loop are more
 OVERHEAD = 5  # variables' worth of work in an interval that does not depend on their number
 FAMILY_ORBITS = 10  # all neutral from the start; an ordinary branch has left the multiplier 1 by then
 
@@ -156,6 +157,7 @@ class _CycleFollower:
         self.peak = np.array(-np.inf)  # of each coordinate, along the branch
         self.signs = np.empty(0)  # of the tests, when they were last clear of zero
         self.lost = 0  # orbits whose multipliers are lost in the noise
+        self.crossings = 0  # zeros of tests that were located
         self.turn = 0.0  # of the branch in the latest step; not measured in the first, from a degenerate orbit
         self.scale = max(abs(birth.orbit.value), LEAST_SCALE * (self.hi - self.lo))  # of the parameter
 
@@ -188,7 +190,7 @@ class _CycleFollower:
         old, step, bend, work, wasted = self.birth.seed(), FIRST_STEP, None, 0, 0
         if old.nodes.shape[2] > MOST_VARIABLES:
             return End.TOO_LARGE
-        while len(self.path) < MOST_ORBITS and work < MOST_WORK and self.lost < MOST_LOST and not self._standing():
+        while work < MOST_WORK and not self._endless():
             work += len(old.widths) * (old.nodes.shape[2] + OVERHEAD) ** 3
             try:
                 raw, new = self._advance(old, step, bend)
@@ -209,9 +211,11 @@ class _CycleFollower:
             old, step = new, self._next_step(old, raw, new, step)
         return self._infinite_period(branch_ends.ROUGHLY_SETTLED) or End.TOO_LONG
 
-    def _standing(self) -> bool:
+    def _endless(self) -> bool:
+        """Whether the branch has gone on for too long, in any of the ways that one can."""
         values = [orbit.value for orbit in self.path[-MOST_STANDING:]]
-        return len(values) == MOST_STANDING and max(values) - min(values) < STANDING * self.scale
+        standing = len(values) == MOST_STANDING and max(values) - min(values) < STANDING * self.scale
+        return standing or len(self.path) >= MOST_ORBITS or self.lost >= MOST_LOST or self.crossings >= MOST_CROSSINGS
 
     def _advance(self, old: Orbit, step: float, bend: np.ndarray | None) -> tuple[Orbit, Orbit]:
         """Predict along the tangent and its ``bend``, correct, and check the result. Returns ``raw`` and ``new``."""
@@ -269,6 +273,7 @@ class _CycleFollower:
         before = self.signs if self.path else np.zeros(len(tests))
         self.signs = np.where(abs(tests) > new.noise, np.sign(tests), before)
         crossed = (self.signs * before < 0).nonzero()[0].tolist()
+        self.crossings += len(crossed)
         for _, k, orbit, precise in sorted(_zero_of_test(old, raw, new, k) for k in crossed):
             kind = KINDS[k] if k < len(KINDS) else "transcritical"
             invader = () if k < len(KINDS) else orbit.chart.invaders[k - len(KINDS)]
