@@ -258,11 +258,10 @@ def _equilibria_diagram(
     doubts += unmet_invasions(space, traced)
     remarks = [note for pair in zip(traced, branches, strict=True) for note in _degeneracy(parameter, *pair)]
     remarks += _continua_notes(parameter, continua)
-    if len({value for value, _ in continua if value}) > 1:
-        remarks.append("Continua are not followed. Where a run ends on one depends on its start.")
-        complete = False
-    else:
-        complete = not doubts
+    lasting = len({value for value, _ in continua if value}) > 1  # a continuum at several values is not followed
+    if lasting and totals:
+        remarks.append("The total does not fix the place on a continuum: where a run ends depends on its start.")
+    complete = not doubts and not lasting
     diagram = Diagram(model, parameter, span, branches, (), points, continua, (*doubts, *remarks), complete, totals)
     hopf = [point for point, each in zip(points, found, strict=True) if each.kind == "hopf" and not each.block]
     return diagram, space.model, hopf
