@@ -28,12 +28,17 @@ def find_populations(
 ) -> dict[tuple[int, ...], list[sp.Expr]]:
     """The populations among the variables ``candidates``, each with its rates in forms accurate when it is rare."""
     search, found = _SiphonSearch(rates, x), list[Members]()
-    everyone = search.largest_within(frozenset(candidates))
-    for member in sorted(everyone):
-        if not any(member in population for population in found):
-            smallest = search.smallest_with(member, everyone)
+    pending = [search.largest_within(frozenset(candidates))]
+    for siphon in pending:  # grows as we go
+        for member in sorted(siphon):
+            if any(member in population and population <= siphon for population in found):
+                continue
+            smallest = search.smallest_with(member, siphon)
             if not any(search.largest_within(smallest - {other}) for other in smallest):
                 found.append(smallest)
+                # One that overlaps it lacks some member: {I, V} lies across the hosts {S, I} and the vectors {U, V}.
+                narrower = dict.fromkeys(search.largest_within(siphon - {other}) for other in sorted(smallest))
+                pending += [each for each in narrower if each & smallest]
     accurate = {
         members: [_accurate(rates[i], [x[j] for j in members], signed) for i in members]
         for members in (tuple(sorted(population)) for population in found)

@@ -47,7 +47,10 @@ class RestrictedSystem(System):
 
     def __init__(self, original: System, weights: tuple[Weights, ...], signs: Signs, conserved: int) -> None:
         self.__dict__.update(vars(original), x=original.x, written=original.written)
-        self.populations, self.weights = original.populations, weights
+        kept = [{i for i, sign in enumerate(row) if sign} for row in signs if min(row) >= 0 and sum(row) > 1]
+        # One that holds a whole total can never be absent.
+        self.populations = tuple(each for each in original.populations if not any(total <= {*each} for total in kept))
+        self.weights = weights
         start, rate = [sp.Dummy(real=True) for _ in self.x], sp.Dummy(real=True)
         self.p = (*original.p, *start, rate)
         c, directions = sp.Matrix(weights), sp.Matrix(signs).T

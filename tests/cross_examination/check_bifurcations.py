@@ -34,7 +34,7 @@ def check(exam):
         ]
         for i, j in changes + [(k, k + 2) for k in np.flatnonzero(steps[1:] * steps[:-1] < 0)]:
             low, high = branch.parameter[i : j + 1].min(), branch.parameter[i : j + 1].max()
-            listed = (places >= low * (1 - 1e-9)) & (places <= high * (1 + 1e-9))
+            listed = (places >= low * (1 - SAME)) & (places <= high * (1 + SAME))
             require(listed.any(), f"{branch} changes near {name} = {low:g}, where no point is listed")
     value = exam.model.parameters[name]
     passes = sum(np.count_nonzero(np.diff(branch.parameter > value)) for branch in diagram.branches)

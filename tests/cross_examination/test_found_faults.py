@@ -2,6 +2,9 @@
 
 import pytest
 from examination import examine
+from plausible import draw
+
+import popmodels as pm
 
 
 @pytest.mark.parametrize(
@@ -9,6 +12,8 @@ from examination import examine
     [
         pytest.param(101, 46, "outcomes", id="a stiff cycle has its least period"),
         pytest.param(102, 404, "outcomes", id="so has one whose laps were miscounted"),
+        pytest.param(103, 226, "outcomes", id="or counted with the crossings of noise"),
+        pytest.param(103, 200, "bifurcations", id="fast exchange does not hide a ratio-dependent origin"),
         pytest.param(101, 17, "invasion", id="a closed epidemic is not permanent"),
         pytest.param(102, 89, "bifurcations", id="a fold is listed once"),
         pytest.param(102, 1, "bifurcations", id="a slow invader's cycles are no neutral family"),
@@ -16,3 +21,9 @@ from examination import examine
 )
 def test_it_is_right(seed, number, tool):
     assert examine(seed, number, [tool]) == {tool: ("right", "")}
+
+
+def test_a_hopf_point_on_a_line_of_equilibria_is_no_transcritical_point():
+    case = draw(103, 25)
+    diagram = pm.bifurcations(case.model, case.parameter, case.span)
+    assert [point.kind for point in diagram.points] == ["transcritical", "hopf", "transcritical"]

@@ -22,6 +22,7 @@ def populations(model):
         ({"I": "(1 - I)*V - I", "V": "(1 - V)*I - V"}, ["IV"]),
         ({"J": "A - J", "A": "J - A*P", "L": "P*A - L", "P": "L - P"}, ["JA", "LP"]),
         ({"a": "a + c - a*b", "b": "b + c - a*b", "c": "(a + c)*b + (b + c)*a - c"}, ["ac", "bc"]),  # two strains
+        ({"S": "I - S*V", "I": "S*V - I", "U": "V - U*I", "V": "U*I - V"}, ["SI", "IV", "UV"]),
         ({"E": "1 - exp(-I) - E", "I": "sqrt(E) - I"}, ["EI"]),
         ({"J": "0.001 + A - J", "A": "J - A"}, []),  # immigration
         ({"J": "A - J + max(0, y - 1e9)", "A": "J - A", "y": "1 - y"}, []),  # an inflow behind a distant switch

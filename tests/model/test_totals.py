@@ -53,3 +53,10 @@ def test_each_start_of_a_grid_keeps_its_own_set():
         ([1], ()),
         ([0, 2], ("h + d = 1",)),
     ]
+
+
+def test_a_closed_host_and_vector_model_has_one_population_the_infection():
+    model = pm.Model({"S": "I - 3*S*V", "I": "3*S*V - I", "U": "V - 3*U*I", "V": "3*U*I - V"}, initial=[0.9, 0.1, 1, 0])
+    graph = pm.invasion_graph(model)
+    assert graph.permanent and graph.populations == (("I", "V"),)
+    assert graph.community().rates["I"] == pytest.approx(2)

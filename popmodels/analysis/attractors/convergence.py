@@ -225,10 +225,13 @@ def closes(members: Members, v: Array, end: Array, period: Array, swing: Array) 
 
 
 def least_period(members: Members, v: Array, period: Array, laps: Array, amplitude: Array, steps: int) -> Array:
-    """The shortest part of ``period`` after which each cycle closes: its ``laps`` may be rounds of a shorter one."""
+    """The shortest part of ``period`` after which each cycle closes: it may be rounds of a shorter one.
+
+    Every part is tried up to the count of ``laps``, since a stiff variable's noise adds crossings to that count.
+    """
     least = period.copy()
     for parts in range(2, int(laps.max(initial=_ALWAYS_TRIED)) + 1):
-        if len(rows := np.flatnonzero((laps % parts == 0) | (parts <= _ALWAYS_TRIED))):
+        if len(rows := np.flatnonzero(parts <= np.maximum(laps, _ALWAYS_TRIED))):
             moved = _shoot(members[rows], v[rows], period[rows] / parts, steps)
             closed = rows[abs(moved).max(1) < _CLOSES * amplitude[rows]]
             least[closed] = period[closed] / parts

@@ -181,7 +181,8 @@ def invasion_graph(model: Model) -> InvasionGraph:
     -------
     InvasionGraph
     """
-    system, names = compiled_system(require_model(model)), model.variables
+    model = restricted(require_model(model))
+    system, names = compiled_system(model), model.variables
     populations = tuple(tuple(names[i] for i in members) for members in system.populations)
     if not populations:
         raise ModelError(
@@ -191,7 +192,6 @@ def invasion_graph(model: Model) -> InvasionGraph:
     if system.n > MAX_VARIABLES:
         raise ModelError(f"An invasion graph takes at most {MAX_VARIABLES} variables; this model has {system.n}.")
     with np.errstate(all="ignore"):
-        model = restricted(model)
         boundary = Boundary(model, equilibria(model))
         regimes = sorted(boundary.regimes, key=lambda r: (len(r.populations), [*map(populations.index, r.populations)]))
         scheme = Scheme(populations, regimes)

@@ -27,7 +27,7 @@ SPLIT = 1e-7  # of the Jacobian's size, the most noise: rounding splits a double
 
 # Invasion by one population at a time.
 INVADER = 1e-60  # far too rare to affect a rate, yet far commoner than the other absent populations, at TINY
-SAME_RATE = 1e-6  # relative; where rates depend on the ratio of rare populations, they differ by far more
+SAME_RATE = 1e-12  # relative, between approaches: above rounding, and below the growth beside an exchange 1e9 as fast
 SAME_ZERO = 1e-20  # rates that vanish with INVADER, even as its square root, differ by less
 
 Block = Sequence[int]  # variables whose part of the Jacobian has some of its eigenvalues

@@ -86,7 +86,12 @@ class Spectrum:
     def moving(self, v: np.ndarray) -> Eigenvalues:
         """The eigenvalues that are not set aside."""
         parts = zip(self._by_block(v), self.idle, strict=True)
-        return _side_by_side([e.chosen(np.sort(e.clearness.argsort()[:, idle:])) if idle else e for e, idle in parts])
+        return _side_by_side([self._without_idle(found, idle) if idle else found for found, idle in parts])
+
+    def _without_idle(self, found: Eigenvalues, idle: int) -> Eigenvalues:
+        # A line's own eigenvalue is zero outright, which tells it from a Hopf pair that is crossing the axis.
+        size = np.abs(found.values) if self.vertical and idle == 1 else found.clearness
+        return found.chosen(np.sort(size.argsort()[:, idle:]))
 
     def __call__(self, v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The real parts that move, and last the parameter's rate of change, which is zero at a fold."""
