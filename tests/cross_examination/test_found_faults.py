@@ -14,6 +14,7 @@ import popmodels as pm
         pytest.param(102, 404, "outcomes", id="so has one whose laps were miscounted"),
         pytest.param(103, 226, "outcomes", id="or counted with the crossings of noise"),
         pytest.param(103, 200, "bifurcations", id="fast exchange does not hide a ratio-dependent origin"),
+        pytest.param(103, 580, "outcomes", id="deep troughs of one depth are no loop of saddles"),
         pytest.param(101, 17, "invasion", id="a closed epidemic is not permanent"),
         pytest.param(102, 89, "bifurcations", id="a fold is listed once"),
         pytest.param(102, 1, "bifurcations", id="a slow invader's cycles are no neutral family"),

@@ -36,6 +36,7 @@ def troughs_deepen(now: Array) -> Mask:
     """Whether some species' troughs deepen by a fixed factor, as they do without end near a loop of saddles."""
     first, second, third = now[:, TROUGHS:].transpose(1, 0, 2)
     deepening = (third > _DEEP_TROUGH) & (third - second > _DEEPENING * abs(second - first))
+    deepening &= (third > _DEEPENING * second) & (second > _DEEPENING * first)  # more than the steps' sampling of a pit
     return (deepening & (abs(third * first / second**2 - 1) < _GEOMETRIC)).any(1)
 
 
