@@ -35,13 +35,14 @@ def main():
     parser.add_argument("--tools", nargs="+", default=TOOLS, choices=TOOLS)
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    numbers, counts, seconds = options.only or range(options.count), Counter(), 0.0
+    numbers, counts, undecided, seconds = options.only or range(options.count), Counter(), 0, 0.0
     with ProcessPoolExecutor(options.workers) as pool:
         results = pool.map(partial(timed, options.seed, options.tools), numbers)
         for number, (verdicts, spent) in zip(numbers, results, strict=True):
             case, seconds = draw(options.seed, number), seconds + spent
             if options.only:
                 print(f"{case.model}\nfrom {dict(case.model.initial)}, {case.parameter} in {case.span}; {spent:.1f} s")
+            undecided += any(verdict == "cannot tell" for verdict, _ in verdicts.values())
             for tool, (verdict, reason) in verdicts.items():
                 counts[tool, verdict] += 1
                 if verdict != "right":
@@ -50,6 +51,7 @@ def main():
     print("| Tool | " + " | ".join(VERDICTS) + " |\n|---|" + "---|" * len(VERDICTS))
     for tool in options.tools:
         print(f"| {tool} | " + " | ".join(str(counts[tool, verdict]) for verdict in VERDICTS) + " |")
+    print(f"\nSome tool cannot tell on {undecided} models.")
     return any(counts[tool, verdict] for tool in options.tools for verdict in ("wrong", "crash"))
 
 
