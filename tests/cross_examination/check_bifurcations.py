@@ -39,7 +39,8 @@ def check(exam):
     value = exam.model.parameters[name]
     passes = sum(np.count_nonzero(np.diff(branch.parameter > value)) for branch in diagram.branches)
     isolated = [e for e in exam.equilibria if e.stability != "non-hyperbolic"]
-    require(len(isolated) <= passes <= len(exam.equilibria), f"{passes} branches pass {exam.equilibria}")
+    most = len(isolated) if len(isolated) == len(exam.equilibria) else np.inf  # branches meet at a non-hyperbolic one
+    require(len(isolated) <= passes <= most, f"{passes} branches pass {exam.equilibria}")
     others = [(p.kind, p.parameters[name] / exam.parameter_unit) for p in copy.points]
     same = sorted(p.kind for p in points) == sorted(kind for kind, _ in others)
     tolerance = ROUGHLY if any(p.note for p in (*points, *copy.points)) else SAME

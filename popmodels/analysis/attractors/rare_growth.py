@@ -84,7 +84,7 @@ def directions(finder: RootFinder, x: np.ndarray, rare: Sequence[Members], scale
         return Directions(alone, ordered, ordered[falls.argmax()])
 
     pair = np.flatnonzero(~np.isclose(ordered, ordered[0], _SAME_RATE, 0).all(axis=0))
-    if len(pair) == 2 and all(len(rare[k]) == 1 for k in pair):
+    if len(pair) == 2 and all(len(rare[k]) == 1 for k in pair.tolist()):
         depths = np.full((len(_RATIOS), len(rare)), 4 * _GAP)
         depths[:, pair] = 2 * _GAP + np.outer(_RATIOS, [0, 1])
         along = rates(depths)

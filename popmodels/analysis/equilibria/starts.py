@@ -1,6 +1,7 @@
 """The numerical search for equilibria: the faces and the starts from which Newton's method is tried."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +68,7 @@ def _visited(finder: RootFinder, random: np.random.Generator) -> np.ndarray:
             run = integrate(finder.model, start, RUN_LENGTH / paces.min(), rtol=RUN_RTOL, max_steps=RUN_STEPS).x
             states.append(run[:: -max(1, len(run) // RUN_STATES)])
     visited = np.vstack(states)
+    visited[finder.invariant & (visited < 1 / HUGE)] = 0  # a species that has faded below the search's range is gone
     return visited[(np.abs(visited) < HUGE).all(axis=1)]
 
 
@@ -142,7 +144,7 @@ def _by_assembly(finder: RootFinder, random: np.random.Generator) -> np.ndarray:
     n, populations = finder.n, finder.system.populations
     species = np.array([np.isin(np.arange(n), members) for members in populations], bool).reshape(-1, n)
     others = ~species.any(axis=0)
-    faces = [np.ones(n, bool), others, np.zeros(n, bool)]
+    faces: list[Any] = [np.ones(n, bool), others, np.zeros(n, bool)]
     if n <= MODERATE:
         for size in range(1, len(species) if len(species) <= SUBSET_SPECIES else 2):
             faces += [others | np.any(chosen, axis=0) for chosen in itertools.combinations(species, size)]

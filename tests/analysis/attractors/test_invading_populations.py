@@ -97,4 +97,5 @@ def test_a_constant_harvest_can_take_the_last_prey():
 def test_the_rounding_of_a_total_gives_no_sign_to_a_zero_rate(first):
     rates = {"S": "-S*I/2e6", "I": "S*I/2e6 - 0.186*I", "R": "0.186*I"}
     graph = pm.invasion_graph(pm.Model(rates, initial={"S": 255000 - first, "I": first, "R": 0}))
-    assert graph.permanent is None and graph.community("S").regimes[0].hosts == {("R",): 0}
+    assert graph.permanent is False  # the epidemic burns out, somewhere on the line of equilibria
+    assert [r.hosts for r in graph.community("S").regimes if r.hosts] == [{("R",): 0}]
