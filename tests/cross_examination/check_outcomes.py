@@ -25,7 +25,8 @@ def check(exam):
 
 def _later(exam, fate):
     """Where `simulate` is at two times, well after the fate was decided; None if it cannot get there."""
-    run = pm.simulate(exam.model, np.linspace(0, 3 * fate.t_end.item(), 3), rtol=1e-10, max_steps=300_000)
+    end = max(3 * fate.t_end.item(), exam.case.duration)  # a fate may be clear long before a slow species shows it
+    run = pm.simulate(exam.model, np.linspace(0, end, 3), rtol=1e-10, max_steps=300_000)
     return states(run, exam.model)[1:] if run.attrs["status"] == "completed" else None
 
 
