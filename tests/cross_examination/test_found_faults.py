@@ -17,6 +17,7 @@ import popmodels as pm
         pytest.param(103, 580, "outcomes", id="deep troughs of one depth are no loop of saddles"),
         pytest.param(104, 206, "equilibria", id="a faded species makes no line of equilibria"),
         pytest.param(104, 542, "equilibria", id="nor does one with an Allee effect"),
+        pytest.param(106, 149, "bifurcations", id="an empty class takes its unit from its total"),
         pytest.param(101, 17, "invasion", id="a closed epidemic is not permanent"),
         pytest.param(102, 89, "bifurcations", id="a fold is listed once"),
         pytest.param(102, 1, "bifurcations", id="a slow invader's cycles are no neutral family"),

@@ -59,7 +59,11 @@ def _extremes(model: Model, states: np.ndarray) -> np.ndarray:
     """Rows of each variable's smallest and largest size in a sample; its typical size, if it is always zero there."""
     sizes = np.where(np.abs(states) > STAND_IN, np.abs(states), 0.0)
     extremes = []
-    for column, typical in zip(sizes.T.tolist(), typical_sizes(model, sizes.max(initial=0) or 1.0), strict=True):
+    usual = typical_sizes(model, sizes.max(initial=0) or 1.0)
+    for weights in np.abs(total_weights(model)):  # a part of a total is no larger than that, whatever its unit
+        if total := (sizes @ weights).max(initial=0):
+            usual[weights > 0] = np.minimum(usual[weights > 0], total / weights[weights > 0])
+    for column, typical in zip(sizes.T.tolist(), usual, strict=True):
         least = SPAN * max(column, default=0.0)
         seen = sorted(size for size in column if size > least) or [typical]
         extremes.append((max(seen[0], OUTLIER * seen[:2][-1]), seen[-1]))
