@@ -21,7 +21,7 @@ def test_a_tool_that_solves_a_slightly_different_model_is_caught(tool, monkeypat
     honest = getattr(pm, tool)
 
     def misread(model, *arguments, **options):
-        return honest(model.with_parameters(g=1.01 * model.parameters["g"]), *arguments, **options)
+        return honest(model.with_parameters(H=1.01 * model.parameters["H"]), *arguments, **options)
 
     monkeypatch.setattr(pm, tool, misread)
     host_and_vector = [family.__name__ for family in FAMILIES].index("vector_borne")

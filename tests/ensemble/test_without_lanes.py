@@ -31,11 +31,12 @@ def break_lanes(monkeypatch):
 @pytest.mark.parametrize("error", [RuntimeError, NotImplementedError, OSError, AttributeError])
 def test_a_sweep_is_right_and_warns_once(break_lanes, error):
     break_lanes(error)
+    model = LOGISTIC.with_parameters()  # other tests may have pushed its equations out of the cache since the import
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = pm.sweep(LOGISTIC, 3, {"x": [0, 1e-30, 0.1, 5]}, {"r": [0.5, 2]}, chunk=2, threads=2)
-        pm.sweep(LOGISTIC.with_parameters(r=3), 1, {"x": 0.1})
-    (warning,) = caught
+        warnings.simplefilter("always", RuntimeWarning)
+        result = pm.sweep(model, 3, {"x": [0, 1e-30, 0.1, 5]}, {"r": [0.5, 2]}, chunk=2, threads=2)
+        pm.sweep(model.with_parameters(r=3), 1, {"x": 0.1})
+    (warning,) = (each for each in caught if issubclass(each.category, RuntimeWarning))
     assert warning.category is RuntimeWarning and f"{error.__name__}: no such target" in str(warning.message)
     x0 = result.initial_x
     xr.testing.assert_allclose(result.x, x0 / (x0 + (1 - x0) * np.exp(-3 * result.r)), rtol=1e-8, atol=0)
