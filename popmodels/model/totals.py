@@ -184,6 +184,11 @@ def _conserved(model: Model, start: np.ndarray, varying: Collection[str]) -> lis
     return list(_cancelling(system, tuple(None if k in free else value for k, value in enumerate(p.tolist()))))
 
 
+def conserved_weights(system: System) -> tuple[Weights, ...]:
+    """The weights of each independent sum whose terms cancel in the rates, whatever the parameters."""
+    return _cancelling(system, (None,) * len(system.p))
+
+
 @functools.lru_cache(maxsize=128)
 def _cancelling(system: System, values: tuple[float | None, ...]) -> tuple[Weights, ...]:
     """Write each rate as a sum of coefficients times terms in the variables, and take the left null space."""

@@ -1,0 +1,148 @@
+"""A model as the subject of theorems: its variables and parameters as positive symbols, and the user's hypotheses."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+from sympy.logic.boolalg import Boolean
+
+from popmodels.analysis.proofs.prove import condition, follows
+from popmodels.analysis.proofs.ratios import TooHard
+from popmodels.model.errors import ModelError, shorten, unknown
+from popmodels.model.model import Model, parameter_vector, system_of
+from popmodels.model.system import derivative
+from popmodels.model.totals import conserved_weights
+
+
+class Setting:
+    """What every part of a theory starts from. Its expressions raise `TooHard` if the model is too big to write out.
+
+    Attributes
+    ----------
+    names, x, parameters, symbols
+        The variables' names and symbols, the parameters' symbols, and all symbols by name: positive unless signed.
+    signed
+        The names of those that may have any sign, as `prove` takes them.
+    rates, jacobian
+        The rates as written, and their derivatives.
+    given
+        The user's hypotheses on the parameters.
+    domain, margins
+        The model's domain as conditions on positive variables; and as pairs of an expression that is positive inside
+        and whether zero is outside, which still mean something where a variable is zero.
+    populations
+        The smallest sets of variables that stay zero together, as positions.
+    totals
+        Each sum that is conserved for all parameters, under a new symbol for its level, as ``{total: S + I + R}``.
+    values
+        The model's own value of each parameter, and of each total if the model has a start, as exact numbers.
+    """
+
+    def __init__(self, model: Model, given: Any = (), signed: Any = ()) -> None:
+        self.model, self._system = model, system_of(model)
+        self.names = self._system.variables
+        self.populations = self._system.populations
+        self._signed_parameters = _listed(signed, "signed")
+        for name in self._signed_parameters:
+            if not isinstance(name, str) or name not in model.parameters:
+                advice = "A variable's sign is for the model to say, in its own signed=." * (name in self.names)
+                raise unknown("parameter", name, model.parameters, advice)
+        self.given = self._hypotheses(_listed(given, "given"))
+
+    def _hypotheses(self, claims: tuple[Any, ...]) -> tuple[Boolean, ...]:
+        if not claims or self._system.large:
+            return ()
+        known = [symbol.name for symbol in (*self.parameters, *self.totals)]
+        given = tuple(condition(claim, signed=self.signed) for claim in claims)
+        for name in sorted({symbol.name for claim in given for symbol in claim.free_symbols} - set(known)):
+            advice = f"The hypotheses are about parameters, and {name} is a variable." * (name in self.names)
+            raise unknown("parameter", name, known, advice)
+        if follows(sp.false, given, self.signed):
+            raise ModelError(f"No positive parameters meet the hypotheses {shorten(list(claims), 200)}.")
+        return given
+
+    @cached_property
+    def _renamed(self) -> dict[sp.Symbol, sp.Symbol]:
+        """Our symbol for each of the model's."""
+        system = self._system
+        if system.large:
+            raise TooHard(f"the model has {system.n} variables, which is too many to write out")
+        free = {name for name, density in zip(self.names, system.density, strict=True) if not density}
+        free |= set(self._signed_parameters)
+        arrays = {name for name in self._signed_parameters if not isinstance(self.model.parameters[name], float)}
+        free |= {p.name for p in system.p if p.name.rpartition("_")[0] in arrays}
+        return {old: _symbol(old.name, old.name in free) for old in (*system.x, *system.p) if not old.is_Dummy}
+
+    def own(self, expression: sp.Expr) -> sp.Expr:
+        """An expression in the model's symbols, such as ``model.expression(text)``, in the setting's."""
+        return expression.xreplace(self._renamed)
+
+    @cached_property
+    def x(self) -> tuple[sp.Symbol, ...]:
+        return tuple(self._renamed.values())[: len(self.names)]
+
+    @cached_property
+    def parameters(self) -> tuple[sp.Symbol, ...]:
+        return tuple(self._renamed.values())[len(self.names) :]
+
+    @cached_property
+    def symbols(self) -> dict[str, sp.Symbol]:
+        return {symbol.name: symbol for symbol in (*self.x, *self.parameters, *self.totals)}
+
+    @cached_property
+    def signed(self) -> tuple[str, ...]:
+        return tuple(name for name, symbol in self.symbols.items() if not symbol.is_positive)
+
+    @cached_property
+    def rates(self) -> tuple[sp.Expr, ...]:
+        renamed = self._renamed
+        return tuple(rate.xreplace(renamed) for rate in self._system.written)
+
+    @cached_property
+    def jacobian(self) -> sp.Matrix:
+        return sp.Matrix([[derivative(rate, x) for x in self.x] for rate in self.rates])
+
+    @cached_property
+    def margins(self) -> tuple[tuple[sp.Expr, bool], ...]:
+        return tuple(zip(map(self.own, self._system.margins), self._system.strict.tolist(), strict=True))
+
+    @cached_property
+    def domain(self) -> tuple[Boolean, ...]:
+        return tuple(margin > 0 if strict else margin >= 0 for margin, strict in self.margins)
+
+    @cached_property
+    def totals(self) -> dict[sp.Symbol, sp.Expr]:
+        x, taken = self.x, {symbol.name for symbol in self._renamed.values()}
+        sums = [sp.Matrix(c).xreplace(self._renamed).dot(x) for c in conserved_weights(self._system)]
+        totals = {}
+        for k, total in enumerate(sums, 1):
+            name = "total" if len(sums) == 1 else f"total{k}"
+            while name in taken:
+                name += "_"
+            totals[_symbol(name, not total.is_positive)] = total
+        return totals
+
+    @cached_property
+    def values(self) -> dict[sp.Symbol, sp.Expr]:
+        renamed = self._renamed
+        pairs = zip(self._system.p, parameter_vector(self.model).tolist(), strict=True)
+        values = {renamed[p]: sp.Rational(repr(value)) for p, value in pairs if p in renamed}
+        start = {self.symbols[name]: sp.Rational(repr(value)) for name, value in self.model.initial.items()}
+        levels = {level: total.xreplace(values | start) for level, total in self.totals.items()}
+        return values | {level: value for level, value in levels.items() if value.is_Rational}
+
+
+def _symbol(name: str, signed: bool) -> sp.Symbol:
+    return sp.Symbol(name, real=True) if signed else sp.Symbol(name, positive=True)
+
+
+def _listed(value: Any, what: str) -> tuple[Any, ...]:
+    """Nothing, one item or several, as a tuple."""
+    if value is None:
+        return ()
+    if isinstance(value, str | sp.Basic | bool):
+        return (value,)
+    if isinstance(value, dict) or not isinstance(value, Iterable):
+        raise ModelError(f"{what} must be a list of texts, not {shorten(value)}.")
+    return tuple(value)
