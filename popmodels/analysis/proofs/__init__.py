@@ -1,0 +1,1 @@
+"""Statements for all values of the parameters, and certificates for one case."""
