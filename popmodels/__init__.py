@@ -22,6 +22,7 @@ _PUBLIC = {
     "zip_bifurcation": "analysis.continuation.zip",
     "limit_cycle": "analysis.attractors.limit_cycle",
     "lyapunov_exponents": "analysis.attractors.lyapunov",
+    "prove": "analysis.proofs.prove",
     "to_frame": "model.frames",
     "plot_time_series": "plot.orbits",
     "plot_orbits": "plot.orbits",
@@ -55,6 +56,7 @@ __all__ = [
     "plot_outcomes",
     "plot_phase_plane",
     "plot_time_series",
+    "prove",
     "simulate",
     "sweep",
     "to_frame",
@@ -70,6 +72,7 @@ if TYPE_CHECKING:  # editors and type checkers read these lines, and cannot foll
     from popmodels.analysis.continuation.diagram import bifurcations
     from popmodels.analysis.continuation.zip import zip_bifurcation
     from popmodels.analysis.equilibria.find import equilibria
+    from popmodels.analysis.proofs.prove import prove
     from popmodels.ensemble.sweep import sweep
     from popmodels.formats.files import load
     from popmodels.model.errors import ModelError

@@ -26,7 +26,8 @@ Symbols = Mapping[str, sp.Expr]
 
 
 @contextlib.contextmanager
-def _located(where: str, text: str) -> Iterator[None]:
+def located(where: str, text: str) -> Iterator[None]:
+    """Say in any error which text could not be read."""
     try:
         yield
     except (ModelError, RecursionError) as error:
@@ -36,13 +37,13 @@ def _located(where: str, text: str) -> Iterator[None]:
 
 def parse_expression(text: str, names: Symbols, where: str) -> sp.Expr:
     """The expression in ``text``, which may use ``names``. ``where`` says in errors what the text is."""
-    with _located(where, text):
+    with located(where, text):
         return _real(_build(read(text), names))
 
 
 def parse_inequality(text: str, names: Symbols, where: str) -> list[tuple[sp.Expr, bool]]:
     """For each inequality in ``text``: a margin that is positive where it holds, and whether it is strict."""
-    with _located(where, text):
+    with located(where, text):
         return [(_real(margin), strict) for margin, strict in _margins(read(text), names)]
 
 

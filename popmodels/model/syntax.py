@@ -40,19 +40,20 @@ def read(text: str) -> Node:
     """Parse ``text``. Powers group to the right and bind tighter than a sign: ``-x^2`` is ``-(x^2)``."""
     if isinstance(text, Written):
         return text.tree
-    _check_length(text)
+    check_length(text)
     return Reader(text).whole()
 
 
 def write(tree: Node) -> Written:
     """The text that `read` turns into ``tree``. What `read` would refuse as too long or too deep is refused here."""
     text = Written("".join(_pieces(tree, 1)))
-    _check_length(text)
+    check_length(text)
     text.tree = tree
     return text
 
 
-def _check_length(text: str) -> None:
+def check_length(text: str) -> None:
+    """Refuse a text that is too long to work with."""
     if len(text) > MAX_LENGTH:
         raise ModelError(f"it has {len(text):,} characters, and the limit is {MAX_LENGTH:,}")
 

@@ -1,4 +1,4 @@
-"""Quotients of polynomials, exact and of bounded size. SymPy's own algebra can take hours, and cannot be given a limit."""
+"""Quotients of polynomials, exact and of bounded size. SymPy's own algebra has no limit, and can take hours."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
-# FLINT multiplies, cancels and factors polynomials of these sizes in a fraction of a second, and z3 decides none larger.
+# FLINT multiplies, cancels and factors polynomials of these sizes within a second, and z3 decides none larger.
 _MOST_TERMS = 20_000
 _MOST_PRODUCTS = 4_000_000  # of terms, in one multiplication
 _HIGHEST_DEGREE = 200
