@@ -23,6 +23,7 @@ _PUBLIC = {
     "limit_cycle": "analysis.attractors.limit_cycle",
     "lyapunov_exponents": "analysis.attractors.lyapunov",
     "prove": "analysis.proofs.prove",
+    "certify": "analysis.proofs.certify",
     "to_frame": "model.frames",
     "plot_time_series": "plot.orbits",
     "plot_orbits": "plot.orbits",
@@ -45,6 +46,7 @@ __all__ = [
     "ModelError",
     "bifurcation_curves",
     "bifurcations",
+    "certify",
     "equilibria",
     "explore",
     "invasion_graph",
@@ -72,6 +74,7 @@ if TYPE_CHECKING:  # editors and type checkers read these lines, and cannot foll
     from popmodels.analysis.continuation.diagram import bifurcations
     from popmodels.analysis.continuation.zip import zip_bifurcation
     from popmodels.analysis.equilibria.find import equilibria
+    from popmodels.analysis.proofs.certify import certify
     from popmodels.analysis.proofs.prove import prove
     from popmodels.ensemble.sweep import sweep
     from popmodels.formats.files import load
