@@ -24,6 +24,7 @@ _PUBLIC = {
     "lyapunov_exponents": "analysis.attractors.lyapunov",
     "prove": "analysis.proofs.prove",
     "certify": "analysis.proofs.certify",
+    "theory": "analysis.proofs.theory",
     "to_frame": "model.frames",
     "plot_time_series": "plot.orbits",
     "plot_orbits": "plot.orbits",
@@ -61,6 +62,7 @@ __all__ = [
     "prove",
     "simulate",
     "sweep",
+    "theory",
     "to_frame",
     "zip_bifurcation",
 ]
@@ -76,6 +78,7 @@ if TYPE_CHECKING:  # editors and type checkers read these lines, and cannot foll
     from popmodels.analysis.equilibria.find import equilibria
     from popmodels.analysis.proofs.certify import certify
     from popmodels.analysis.proofs.prove import prove
+    from popmodels.analysis.proofs.theory import theory
     from popmodels.ensemble.sweep import sweep
     from popmodels.formats.files import load
     from popmodels.model.errors import ModelError

@@ -7,8 +7,9 @@ from typing import Any
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from popmodels.analysis.proofs.prove import condition, follows
+from popmodels.analysis.proofs.prove import follows
 from popmodels.analysis.proofs.ratios import TooHard
+from popmodels.analysis.proofs.statements import condition
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model, parameter_vector, system_of
 from popmodels.model.system import derivative
@@ -54,7 +55,7 @@ class Setting:
         if not claims or self._system.large:
             return ()
         known = [symbol.name for symbol in (*self.parameters, *self.totals)]
-        given = tuple(condition(claim, signed=self.signed) for claim in claims)
+        given = tuple(condition(claim, self.symbols, self.signed) for claim in claims)
         for name in sorted({symbol.name for claim in given for symbol in claim.free_symbols} - set(known)):
             advice = f"The hypotheses are about parameters, and {name} is a variable." * (name in self.names)
             raise unknown("parameter", name, known, advice)
@@ -131,6 +132,21 @@ class Setting:
         start = {self.symbols[name]: sp.Rational(repr(value)) for name, value in self.model.initial.items()}
         levels = {level: total.xreplace(values | start) for level, total in self.totals.items()}
         return values | {level: value for level, value in levels.items() if value.is_Rational}
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What is assumed that the model does not say."""
+        if self._system.large:
+            return []
+        notes = []
+        if outside := [p.name for p in self.parameters if p.is_positive and self.values[p] <= 0]:
+            notes.append(
+                f"The theory is for positive parameters, but the model's own {', '.join(outside)} "
+                f"{'is' if len(outside) == 1 else 'are'} zero or negative. To allow that, list the name under signed."
+            )
+        for level, total in self.totals.items():
+            notes.append(f"{total} is conserved. Its value is the parameter {level}, and stability is with that fixed.")
+        return notes
 
 
 def _symbol(name: str, signed: bool) -> sp.Symbol:

@@ -1,11 +1,20 @@
 """The analysis section of a paper: what holds for all values of a model's parameters."""
 
+import itertools
 from functools import cached_property
 from typing import Any
 
+import sympy as sp
+from sympy.logic.boolalg import Boolean
+
+from popmodels.analysis.proofs.ratios import TooHard
 from popmodels.analysis.proofs.setting import Setting
-from popmodels.analysis.proofs.steady import SteadyState
+from popmodels.analysis.proofs.steady import OnFace, SteadyState, listing
+from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model
+
+_MOST_DENSITIES = 9  # every subset of them is looked at, for a millisecond or so
+_MOST_FACES = 40  # that need solving: five competitors have 32, and take about as long as anyone will wait
 
 
 class Theory:
@@ -13,14 +22,95 @@ class Theory:
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
-        self.notes: list[str] = []
+        self._faces: dict[frozenset[str], OnFace] = {}
+
+    def _on(self, present: frozenset[str]) -> OnFace:
+        if present not in self._faces:
+            self._faces[present] = OnFace(self.setting, present)
+        return self._faces[present]
+
+    @cached_property
+    def _all_faces(self) -> list[OnFace] | str:
+        """Every face, or why there are too many."""
+        densities = [name for name in self.setting.names if name not in self.setting.model.signed]
+        advice = "One at a time can still be had, from equilibrium(...)."
+        try:
+            self.setting.rates  # noqa: B018
+        except TooHard as error:
+            return f"The equilibria are not listed: {error}."
+        if len(densities) > _MOST_DENSITIES:
+            return f"The equilibria are not listed: {len(densities)} densities are too many. {advice}"
+        subsets = (each for k in range(len(densities) + 1) for each in itertools.combinations(densities, k))
+        faces = [self._on(frozenset(present)) for present in subsets]
+        if (count := sum(face.possible for face in faces)) > _MOST_FACES:
+            return f"The equilibria are not listed: {count} sets of variables may be present together. {advice}"
+        return faces
 
     @cached_property
     def equilibria(self) -> tuple[SteadyState, ...] | None:
-        """Every equilibrium that exists for some parameters, those with the fewest variables present first."""
-        return None
+        """Every equilibrium that exists for some parameters, those with the fewest variables present first.
+
+        Any others are confined to the parameters in `left_out`.
+        """
+        faces = self._all_faces
+        return None if isinstance(faces, str) else tuple(each for face in faces for each in face.equilibria)
+
+    @cached_property
+    def left_out(self) -> dict[tuple[str, ...], Boolean] | None:
+        """For each set of densities that may have equilibria which are not listed, the parameters for which it may."""
+        faces = self._all_faces
+        if isinstance(faces, str):
+            return None
+        return {face.names: face.left_out for face in faces if face.left_out != sp.false}
+
+    def equilibrium(self, *present: str, which: int | None = None) -> SteadyState:
+        """The equilibrium with just these densities above zero. If there are several, ``which`` counts from 0.
+
+        Signed variables need naming only to tell equilibria apart: they are then those that are not zero.
+        """
+        if len(present) == 1 and isinstance(present[0], tuple | list | set | frozenset):
+            present = tuple(present[0])
+        for name in present:
+            if not isinstance(name, str) or name not in self.setting.names:
+                raise unknown("variable", name, self.setting.names)
+        face = self._on(frozenset(present) - set(self.setting.model.signed))
+        found = [each for each in face.equilibria if set(each.present) == set(present)]
+        found = found or [each for each in face.equilibria if set(each.present) >= set(present)]
+        subject = f"with {listing(present)} present"
+        if not found:
+            others = "; ".join(dict.fromkeys(listing(each.present) for each in self.equilibria or ()))
+            advice = " ".join([*face.notes, *([f"The listed ones have present: {others}."] if others else [])])
+            raise ModelError(f"The theory has no equilibrium {subject}. {advice}".strip())
+        if which is None and len(found) == 1:
+            return found[0]
+        if isinstance(which, int) and not isinstance(which, bool) and 0 <= which < len(found):
+            return found[which]
+        choices = "; ".join(f"which={k} for {shorten(each.state, 200)}" for k, each in enumerate(found))
+        problem = f"There are {len(found)} equilibria" if which is None else f"{shorten(which)} numbers no equilibrium"
+        raise ModelError(f"{problem} {subject}. Choose {choices}.")
+
+    @property
+    def notes(self) -> list[str]:
+        """What the theory assumes and what it leaves out. Each equilibrium has notes of its own."""
+        faces = self._all_faces
+        notes = [faces] if isinstance(faces, str) else [note for face in faces for note in face.notes]
+        return self.setting.notes + notes
 
 
 def theory(model: Model, given: Any = (), *, signed: Any = ()) -> Theory:
-    """Derive what holds for all positive values of a model's parameters that meet the hypotheses ``given``."""
+    """Derive what holds for all positive values of a model's parameters. Their values in the model are not used.
+
+    Parameters
+    ----------
+    given
+        Hypotheses on the parameters, as text or SymPy conditions. What they imply is left out of every condition.
+    signed
+        Parameters that may also be zero or negative.
+
+    Examples
+    --------
+    >>> model = Model({"x": "r*x*(1 - x/K) - a*x*y", "y": "y*(b*x - D)"}, {"r": 1, "K": 4, "a": 1, "b": 1, "D": 2})
+    >>> theory(model).equilibrium("x", "y").exists
+    K*b > D
+    """
     return Theory(Setting(model, given, signed))
