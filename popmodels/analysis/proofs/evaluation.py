@@ -62,9 +62,9 @@ class _Evaluation:
         return self.known[id(node)][1]
 
     def sign(self, value: Number) -> int:
-        if value > 0 or value < 0 or value == 0:
+        if value > 0 or value < 0 or value == 0:  # none holds of a ball around zero
             return (value > 0) - (value < 0)
-        if self.ties and abs(value) < arb(_TIE):
+        if self.ties and abs(arb(value)) < arb(_TIE):
             return 0
         raise Unsure
 
@@ -82,7 +82,7 @@ class _Evaluation:
             case "sum":
                 return sum(-part if sign == "-" else part for sign, part in zip(node.operators, parts, strict=True))
             case "product":
-                result = fmpq(1)
+                result: Number = fmpq(1)
                 for operator, part in zip(node.operators, parts, strict=True):
                     result *= self._power(part, fmpq(-1)) if operator == "/" else part
                 return result
@@ -123,4 +123,4 @@ class _Evaluation:
             root = base if whole else fmpq(base.p.root(int(exponent.q)), base.q.root(int(exponent.q)))
             if base.height_bits() * abs(exponent.p) < _MOST_BITS and root ** int(exponent.q) == base:
                 return root ** int(exponent.p)
-        return arb(base) ** (exponent.p if whole else exponent)
+        return arb(base) ** exponent

@@ -18,6 +18,7 @@ from popmodels.analysis.proofs.statements import RELATIONS, names_in, parts_of
 from popmodels.model.syntax import Node
 
 _MOST_NEW_UNKNOWNS = 40  # the solver's work is doubly exponential in their number, and rarely copes with half of these
+_MOST_TERMS = 300_000  # in all the polynomials of all the parts: a few seconds' work, before the solver has begun
 _HIGHEST_ROOT = 20  # a higher one, as in x^0.37, is treated as exp(0.37*log(x))
 _SIGNIFICANT_BITS = 80  # of the bounds on a constant such as pi: beyond any float, and still cheap for the solver
 _LARGEST_BOUND = 1e300  # and its inverse the smallest. A constant beyond these gets no bounds
@@ -47,6 +48,7 @@ class Translation:
         self.names, self.exact = names_in(*trees), True
         plain = not any(node.kind in ("call", "pi") or _may_be_root(node) for node in parts_of(*trees))
         self._field = Field(range(len(self.names) + (0 if plain else _MOST_NEW_UNKNOWNS)))
+        self._terms = 0
         self._lines: list[str] = []
         self._positive: list[bool] = []
         self._labels: dict[str, str] = {}
@@ -78,7 +80,10 @@ class Translation:
     def of(self, node: Node) -> Meaning:
         """The meaning of a formula or a condition."""
         if id(node) not in self._meanings:
-            self._meanings[id(node)] = node, self._translate(node)
+            self._meanings[id(node)] = node, (meaning := self._translate(node))
+            self._terms += len(meaning.value.top) + len(meaning.value.bottom) if isinstance(meaning.value, Ratio) else 0
+            if self._terms > _MOST_TERMS:
+                raise TooHard(f"written out it has more than {_MOST_TERMS:,} terms")
         return self._meanings[id(node)][1]
 
     def _label(self, text: str) -> str:
@@ -209,7 +214,7 @@ class Translation:
         except (Undefined, Unsure):
             return
         if 1 / _LARGEST_BOUND < abs(ball) < _LARGEST_BOUND:
-            scale = Fraction(2) ** (_SIGNIFICANT_BITS - sum(map(int, _leading_bit(ball))))
+            scale = Fraction(2) ** (_SIGNIFICANT_BITS - _leading_bit(ball))
             low, high = ((_fraction(ball.mid()) + side * _fraction(ball.rad())) * scale for side in (-1, 1))
             ends = {"a": Node("number", str((low // 1 - 1) / scale)), "b": Node("number", str((high // 1 + 1) / scale))}
             self._assume(spelt("a < y < b", y=unknown, **ends))
@@ -260,9 +265,9 @@ def _may_be_root(node: Node) -> bool:
     return node.kind == "power" and not (node.children[1].kind == "number" and Fraction(node.children[1].text) % 1 == 0)
 
 
-def _leading_bit(ball: arb) -> tuple[int, int]:
+def _leading_bit(ball: arb) -> int:
     mantissa, exponent = ball.mid().man_exp()
-    return mantissa.bit_length(), exponent
+    return mantissa.bit_length() + int(exponent)
 
 
 def _fraction(point: arb) -> Fraction:
