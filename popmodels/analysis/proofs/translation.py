@@ -56,6 +56,8 @@ class Translation:
         self._unknowns: dict[Any, Node] = {}
         self._calls: list[tuple[str, Node, Node]] = []
         self._named = {name: self._declare(name not in signed) for name in self.names}
+        for tree in trees:
+            self.of(tree)
 
     def script(self, *conditions: str) -> str:
         """The question whether all the ``conditions`` can hold at once."""

@@ -128,6 +128,10 @@ def test_bounds_on_a_function_never_refute():
     assert pm.prove("sqrt(x + 1e-200) > sqrt(x)").holds is True
 
 
+def test_a_function_in_a_hypothesis_alone_makes_a_solution_doubtful():
+    assert follows("x < 2", "exp(x) < 7") is None and follows("x < 1", "exp(x) < 7") is False
+
+
 def test_sympy_symbols_are_matched_by_name():
     x, y = sp.symbols("x y", real=True)
     assert pm.prove(x > 1, [sp.Symbol("x", positive=True) > y, "y > 1"]).holds is True
