@@ -44,6 +44,9 @@ class Boundedness(Proof):
     bounds: dict[str, sp.Expr] = field(default_factory=dict)
     steps: tuple[Estimate, ...] = ()
 
+    def _heading(self) -> str:
+        return f"Proved if {self.condition}" if self.holds is None and self.steps else super()._heading()
+
 
 def bounded(setting: Setting) -> Boundedness:
     """Prove that every orbit from a positive start stays non-negative and bounded."""
@@ -83,14 +86,16 @@ class _Search:
         while len(self.known) < len(flow.x):
             steps.append(step := self.record(self.next_step()))
             right = step.supply - step.decay * sp.Symbol("W")
-            end = f"its upper limit is at most {step.bound}" if step.decay != 0 else f"it stays below its start, {step.bound}"
+            end = (
+                f"its upper limit is at most {step.bound}"
+                if step.decay != 0
+                else f"it stays below its start, {step.bound}"
+            )
             later = "in the limit " * (len(steps) > 1)
             words.append(f"W = {step.function} has {later}W' <= {right}, so {end}.")
         condition = sp.And(*(step.condition for step in steps))
         if flow.margins:
             words.append("This holds for as long as an orbit stays in the model's domain.")
-        if condition != sp.true:
-            words.insert(0, f"Proved only if {condition}.")
         needed = [
             step
             for k, step in enumerate(steps)
@@ -208,7 +213,9 @@ class _Search:
     def crowding(self, powers: dict[sp.Expr, sp.Expr]) -> sp.Expr | None:
         """The degree of a loss that outgrows the variable itself and all its gains."""
         gains = [sp.S.One, *(degree for degree, a in powers.items() if not self.shows(a <= 0))]
-        return next((d for d, a in powers.items() if all((d - k).is_positive for k in gains) and self.shows(a < 0)), None)
+        return next(
+            (d for d, a in powers.items() if all((d - k).is_positive for k in gains) and self.shows(a < 0)), None
+        )
 
     def above(self, coefficient: sp.Expr, shape: sp.Expr, members: Sum) -> tuple[sp.Expr, sp.Expr] | None:
         """A power of one member, or 1, and a coefficient, whose product is at least ``coefficient*shape``."""

@@ -110,7 +110,9 @@ def _squares(flow: Flow, change: sp.Expr, point: Point) -> Descent:
         if not shape.is_polynomial(*flow.x) or sp.total_degree(shape, *flow.x) > 2:
             raise TooHard("the derivative is not quadratic")
     slopes = {x: factored(change.diff(x).xreplace(point)) for x in flow.x}
-    if factored(change.xreplace(point)) != 0 or any(a != 0 and (point[x] != 0 or not x.is_positive) for x, a in slopes.items()):
+    if factored(change.xreplace(point)) != 0 or any(
+        a != 0 and (point[x] != 0 or not x.is_positive) for x, a in slopes.items()
+    ):
         raise TooHard("the equilibrium is not stationary")
     form = {(x, y): factored(-change.diff(x).diff(y)) for x, y in itertools.product(flow.x, repeat=2)}
     pivots, zeros, left = [], [a * x for x, a in slopes.items()], list(flow.x)

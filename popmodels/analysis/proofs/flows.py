@@ -171,7 +171,9 @@ def draw(symbols: Iterable[sp.Symbol], shape: tuple[int, ...], spread: float = _
     values = {}
     for symbol in symbols:
         random = np.random.default_rng(list(symbol.name.encode()))
-        values[symbol] = random.lognormal(0, spread, shape) * (1 if symbol.is_positive else random.choice([-1, 1], shape))
+        values[symbol] = random.lognormal(0, spread, shape) * (
+            1 if symbol.is_positive else random.choice([-1, 1], shape)
+        )
     return values
 
 

@@ -3,14 +3,12 @@
 import contextlib
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from popmodels.analysis.proofs.bounds import Boundedness, bounded
 from popmodels.analysis.proofs.descent import Descent, Point, descents, ends, settled
 from popmodels.analysis.proofs.dulac import dulac
 from popmodels.analysis.proofs.flows import ROUNDING, Flow, chosen, evaluate, finite, listed, sample, terms
@@ -24,6 +22,7 @@ from popmodels.model.syntax import Node, read
 
 if TYPE_CHECKING:
     from popmodels.analysis.proofs.steady import SteadyState
+    from popmodels.analysis.proofs.theory import Theory
 
 _WORK = 0.5  # of one proof, for each of the two routes: the questions that succeed are small
 _MOST_VARIABLES = 8  # the search for weights grows as a binomial coefficient
@@ -44,8 +43,8 @@ class Attraction(Proof):
     derivative: sp.Expr | None = None
     steps: tuple[str, ...] = ()
 
-    def heading(self) -> str:
-        return f"Proved if {self.condition}" if self.holds is None and self.steps else super().heading()
+    def _heading(self) -> str:
+        return f"Proved if {self.condition}" if self.holds is None and self.steps else super()._heading()
 
 
 def derivative(setting: Setting, function: Any) -> sp.Expr:
@@ -54,17 +53,15 @@ def derivative(setting: Setting, function: Any) -> sp.Expr:
     return factored(change)
 
 
-def attraction(setting: Setting, state: "SteadyState", function: Any = None, others: Iterable[Any] = ()) -> Attraction:
-    """Find when ``state`` attracts every positive start, by the given function or by any means.
-
-    ``others`` are the model's equilibria. They only suggest conditions, so the list need not be complete.
-    """
+def attraction(theory: "Theory", state: "SteadyState", function: Any = None) -> Attraction:
+    """Find when ``state`` attracts every positive start, by the given function or by any means."""
+    setting = theory.setting
     if function is not None:
         function = _expression(setting, function)
         if strangers := sorted(s.name for s in function.free_symbols if s.name not in setting.symbols):
             raise ModelError(f"A Lyapunov function may use only the model's names, and not {listed(strangers)}.")
     try:
-        search = _Search(setting, state, [other for other in others if other is not state])
+        search = _Search(theory, state)
         return search.best(search.own(function) if function is not None else search.any())
     except TooHard as error:
         return Attraction(None, None, f"Attraction is not shown: {error}.")
@@ -91,30 +88,27 @@ def _expression(setting: Setting, function: Any) -> sp.Expr:
 
 
 class _Search:
-    def __init__(self, setting: Setting, state: "SteadyState", others: list["SteadyState"]) -> None:
+    def __init__(self, theory: "Theory", state: "SteadyState") -> None:
+        setting = theory.setting
         if len(setting.x) > _MOST_VARIABLES:
             raise TooHard(f"the model has more than {_MOST_VARIABLES} variables")
         if not state.isolated:
             raise TooHard("the equilibrium is one of a continuum")
-        if state.exists is None or state.exists.has(*setting.x):
+        if state.exists is None:
             raise TooHard("it is not known when the equilibrium exists")
-        self.state, self.others, self.exists = state, others, state.exists
+        self.theory, self.state = theory, state
+        self.exists = sp.true if state.exists.has(*setting.x) else state.exists  # else the equations stand for it
         self.flow = flow = Flow.of(setting, _WORK)
         self.stars = {x: flow.fresh(f"{x.name}_star", x.is_positive) for x in setting.x}
         self.unknowns = {x: self.stars[x] for x in state.unknowns}
         self.point = {x: state.state[x.name].xreplace(self.unknowns) for x in setting.x}
-        self.equations = [equation.xreplace(self.unknowns) for equation in state.equations]
-        self.equations += [value > 0 for x, value in self.point.items() if self.unknowns and x.is_positive and value != 0]
+        self.equations = [equation.xreplace(self.unknowns) for equation in (*state.equations, state.constraints)]
         self.values = self.stable_samples()
         self.failure = "no function of Volterra's kind was found to decrease along all orbits"
         if (leak := flow.leak()) is not None:
             raise TooHard(f"{leak} is not shown to stay non-negative")
         if not flow.keeps_domain():
             raise TooHard("orbits are not shown to stay in the domain")
-
-    @cached_property
-    def bounded(self) -> Boundedness:
-        return bounded(self.flow.setting)
 
     def stable_samples(self) -> dict[sp.Symbol, np.ndarray]:
         """Parameters at which the equilibrium exists and has no growing mode, with its place there."""
@@ -146,6 +140,8 @@ class _Search:
                 break
         if widest is None:
             raise TooHard(self.failure)
+        if self.state.exists is not None and self.state.exists != self.exists:
+            return replace(widest, holds=None, condition=widest.condition & self.state.exists)
         return widest
 
     def any(self) -> Iterator[Attraction]:
@@ -182,7 +178,9 @@ class _Search:
             rates = {y: other for y, other in flow.rates.items() if y != x}
             if x in keep or not rates or any(other.has(x) for other in rates.values()) or rate.diff(x).has(x):
                 continue
-            if finite(decay := rate.diff(x).xreplace(self.point)) and flow.shows(decay < 0, self.exists, *self.equations):
+            if finite(decay := rate.diff(x).xreplace(self.point)) and flow.shows(
+                decay < 0, self.exists, *self.equations
+            ):
                 step = f"{x} acts on none of the rest and obeys a linear equation that decays, so it follows them."
                 margins = tuple(margin for margin in flow.margins if not margin.has(x))
                 return self.without_driven(replace(flow, rates=rates, margins=margins, steps=(*flow.steps, step)), keep)
@@ -264,7 +262,10 @@ class _Search:
             if not (proper := self.proper(flow, reduced)) or not whole.smooth(whole.rates.values(), proper[0]):
                 continue
             positive, needed, step = proper
-            change, self.failure = factored(flow.along(reduced)), "the function is not shown to decrease along all orbits"
+            change, self.failure = (
+                factored(flow.along(reduced)),
+                "the function is not shown to decrease along all orbits",
+            )
             attempts = [(sp.true, descent) for descent in descents(flow, change, self.point, positive)]
             closed, region = flow.closure(positive)
             direct = Descent(zeros=(change,), why="the solver finds no state where it is positive")
@@ -287,15 +288,19 @@ class _Search:
             return None
         if all(grows for _, grows in limits.values()) and flow.shows(mixed >= 0):
             return positive, sp.true, f"V = {function} is proper: it grows without bound far out{_edges(positive)}."
-        if self.bounded.condition == sp.false:
+        if self.theory.bounded.condition == sp.false:
             return None
-        step = f"Orbits are bounded, and V = {function} is smooth" + f", but infinite{_edges(positive)[4:]}" * bool(positive)
-        return positive, self.bounded.condition, step + "."
+        step = f"Orbits are bounded, and V = {function} is smooth" + f", but infinite{_edges(positive)[4:]}" * bool(
+            positive
+        )
+        return positive, self.theory.bounded.condition, step + "."
 
     def local(self) -> list[Boolean]:
         """Conditions to try, the widest first: stability with its edge, and without."""
-        if (stable := self.state.stable) is None or stable.has(*self.flow.x):
+        if (stable := self.state.stable) is None:
             return []
+        if stable.has(*self.flow.x):
+            return [sp.true] if self.flow.shows(stable.xreplace(self.unknowns), *self.equations) else []
         weak = stable.replace(sp.Gt, sp.Ge).replace(sp.Lt, sp.Le)
         return list(dict.fromkeys((weak, stable)))
 
@@ -307,26 +312,32 @@ class _Search:
         backwards in time the orbit stays inside the fence, and tends to it or to a cycle.
         """
         flow = self.without_driven(whole)
-        if len(flow.x) > 2 or self.unknowns or not whole.smooth(whole.rates.values()):
+        if len(flow.x) > 2 or not whole.smooth(whole.rates.values()):
             return
-        if self.bounded.condition == sp.false:
+        if self.theory.bounded.condition == sp.false:
             return
         point = {x: self.point[x] for x in flow.x}
         inner = len(point) == 2 and not any(x.is_positive and value == 0 for x, value in point.items())
-        growth = {x: rate.diff(x) for x, rate in flow.rates.items() if x.is_positive and rate.xreplace({x: sp.S.Zero}) == 0}
+        growth = {
+            x: rate.diff(x) for x, rate in flow.rates.items() if x.is_positive and rate.xreplace({x: sp.S.Zero}) == 0
+        }
         closed, region = flow.closure()
         here = sp.And(*(sp.Eq(closed.get(x, x), value) for x, value in point.items()))
         repels = [sp.And(sp.Eq(closed[x], 0), rate.xreplace(closed) > 0) for x, rate in growth.items()]
         resting = [sp.Eq(rate.xreplace(closed), 0) for rate in flow.rates.values()]
-        rivals = [self.harmless(other, growth) for other in self.others]
+        # The list of equilibria only suggests the condition. The solver then looks at the whole region.
+        rivals = [self.harmless(other, growth) for other in self.theory.equilibria or () if other is not self.state]
         for local in self.local()[-1:] if inner else self.local() or [sp.true]:
-            condition = sp.And(local, self.bounded.condition, *rivals)
+            condition = sp.And(local, self.theory.bounded.condition, *rivals)
             if not self.share(condition):
                 continue
-            assumed = flow.assuming(condition := self.tidy([condition]))
+            assumed = flow.assuming(condition := self.tidy([condition]), *self.equations)
             if not assumed.shows(sp.Or(here, *repels), *resting, *region):
                 continue
-            steps = ["Orbits are bounded.", "At any other equilibrium an absent variable grows, so no positive start ends there."]
+            steps = [
+                "Orbits are bounded.",
+                "At any other equilibrium an absent variable grows, so no positive start ends there.",
+            ]
             if len(point) == 1:
                 steps.append("On a line every bounded orbit tends to an equilibrium.")
             elif not inner:

@@ -50,11 +50,14 @@ class Proof:
     def __bool__(self) -> bool:
         return self.holds is True
 
+    def _heading(self) -> str:
+        return _HEADINGS[self.holds]
+
     def __repr__(self) -> str:
-        return f"{_HEADINGS[self.holds]}. {self.reason}"
+        return f"{self._heading()}. {self.reason}"
 
     def _repr_html_(self) -> str:
-        return f"<p><b>{_HEADINGS[self.holds]}.</b> {escape(self.reason)}</p>"
+        return f"<p><b>{escape(self._heading())}.</b> {escape(self.reason)}</p>"
 
 
 _HEADINGS = {True: "Proved", False: "False", None: "Unknown"}

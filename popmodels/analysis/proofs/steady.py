@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import sympy as sp
 from sympy.logic.boolalg import Boolean
@@ -10,11 +11,14 @@ from sympy.logic.boolalg import Boolean
 from popmodels.analysis.proofs.faces import Elimination, Face, Solution, on_face, switched, with_switches
 from popmodels.analysis.proofs.factors import coefficients, product_of, size, tidy, undefined
 from popmodels.analysis.proofs.hurwitz import blocks_of, hurwitz, positive_chart
+from popmodels.analysis.proofs.lyapunov import Attraction, attraction
 from popmodels.analysis.proofs.ratios import TooHard
-from popmodels.analysis.proofs.setting import Setting
 from popmodels.analysis.proofs.signs import Judge, equation, nonnegative, nonzero, positive, rewritten, zero
 from popmodels.model.functions import choose
 from popmodels.model.system import derivative
+
+if TYPE_CHECKING:
+    from popmodels.analysis.proofs.theory import Theory
 
 _LONGEST_QUOTED = 80  # symbols of a condition in a note: about three lines
 
@@ -170,6 +174,21 @@ class SteadyState:
     def stable(self) -> Boolean | None:
         return self._stability[0]
 
+    @cached_property
+    def attraction(self) -> Attraction:
+        """The argument that it attracts every positive start, or why none was found."""
+        return attraction(self._home.theory, self)
+
+    @property
+    def attracts(self) -> Boolean:
+        """A proved sufficient condition for it to exist and attract every positive start; false if none was found."""
+        return self.attraction.condition
+
+    @property
+    def lyapunov(self) -> sp.Expr | None:
+        """The Lyapunov function that proves `attracts`, if the argument uses one."""
+        return self.attraction.function
+
     @property
     def notes(self) -> list[str]:
         """What the formulas and conditions do not say by themselves."""
@@ -200,7 +219,8 @@ class SteadyState:
 class OnFace:
     """The equilibria with just some densities present, and the parameters at which there may be more."""
 
-    def __init__(self, setting: Setting, present: frozenset[str]) -> None:
+    def __init__(self, theory: "Theory", present: frozenset[str]) -> None:
+        self.theory, setting = theory, theory.setting
         self.setting, self.names = setting, tuple(name for name in setting.names if name in present)
         self._failure: TooHard | None = None
         try:

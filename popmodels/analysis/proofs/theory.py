@@ -7,6 +7,9 @@ from typing import Any
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
+from popmodels.analysis.proofs.bounds import Boundedness, bounded
+from popmodels.analysis.proofs.dulac import NoCycles, no_cycles
+from popmodels.analysis.proofs.lyapunov import Attraction, attraction, derivative
 from popmodels.analysis.proofs.ratios import TooHard
 from popmodels.analysis.proofs.setting import Setting
 from popmodels.analysis.proofs.steady import OnFace, SteadyState, listing
@@ -26,7 +29,7 @@ class Theory:
 
     def _on(self, present: frozenset[str]) -> OnFace:
         if present not in self._faces:
-            self._faces[present] = OnFace(self.setting, present)
+            self._faces[present] = OnFace(self, present)
         return self._faces[present]
 
     @cached_property
@@ -88,6 +91,26 @@ class Theory:
         choices = "; ".join(f"which={k} for {shorten(each.state, 200)}" for k, each in enumerate(found))
         problem = f"There are {len(found)} equilibria" if which is None else f"{shorten(which)} numbers no equilibrium"
         raise ModelError(f"{problem} {subject}. Choose {choices}.")
+
+    @cached_property
+    def bounded(self) -> Boundedness:
+        """A proof that every orbit from a positive start stays non-negative and bounded, with the bound."""
+        return bounded(self.setting)
+
+    @cached_property
+    def no_cycles(self) -> NoCycles:
+        """A proof by Dulac's criterion that no closed orbit has all densities positive."""
+        return no_cycles(self.setting)
+
+    def attraction(self, equilibrium: SteadyState, function: Any = None) -> Attraction:
+        """When an equilibrium attracts every positive start, by your own Lyapunov function as text or SymPy."""
+        if not isinstance(equilibrium, SteadyState) or equilibrium.setting is not self.setting:
+            raise ModelError(f"Expected one of this theory's equilibria, not {shorten(equilibrium)}.")
+        return equilibrium.attraction if function is None else attraction(self, equilibrium, function)
+
+    def derivative(self, function: Any) -> sp.Expr:
+        """The rate along orbits of a function, as text or SymPy. Names that are not the model's are constants."""
+        return derivative(self.setting, function)
 
     @property
     def notes(self) -> list[str]:
