@@ -12,7 +12,14 @@ from popmodels.analysis.equilibria.exact_roots import precision
 from popmodels.analysis.equilibria.find import Equilibrium
 from popmodels.analysis.proofs.balls import Balls, NoBall
 from popmodels.analysis.proofs.certificate import PRECISIONS, Certificate, Enclosure, exact, with_named_numbers
-from popmodels.analysis.proofs.enclosing import Calculus, Pair, Unproved, Values, enclose_root, roots_to_the_right
+from popmodels.analysis.proofs.enclosing import (
+    Calculus,
+    ImaginaryPair,
+    Unproved,
+    Values,
+    enclose_root,
+    roots_to_the_right,
+)
 from popmodels.analysis.proofs.ratios import Field, TooHard, kernels
 from popmodels.analysis.tracing.point import Point
 from popmodels.model.display import show
@@ -84,8 +91,9 @@ def certify(
         return Certificate(_sentence(error))
     for bits in PRECISIONS:
         with precision(bits):
-            if certificate := case.attempt():
-                break
+            certificate = case.attempt()
+        if certificate.holds or case.calculus.spent:
+            break
     return certificate
 
 
@@ -190,13 +198,13 @@ class _Case:
             return Certificate(_sentence(error), **proved)
         return Certificate(**proved)
 
-    def _locate(self) -> tuple[Balls, Pair | None]:
+    def _locate(self) -> tuple[Balls, ImaginaryPair | None]:
         """Enclose the point, and prove that it is the one meant, is feasible, and has smooth equations around it."""
         rows, pair = [self.rates[x] for x in self.present], None
         guess = {s: arb(value) for s, value in self.guess.items() if s in self.present or s == self.hopf}
         moving = [*guess, *([] if self.face else self.absent)]
         if self.hopf is not None:
-            pair = Pair(self.calculus, rows, self.present, Balls(self.fixed | guess))
+            pair = ImaginaryPair(self.calculus, rows, self.present, Balls(self.fixed | guess))
             rows, guess = rows + pair.rows, guess | pair.guess
         box, root = enclose_root(self.calculus, rows, guess, self.fixed)
 
@@ -221,7 +229,7 @@ class _Case:
                 raise Unproved("the solution could not be proved to lie in the model's domain")
         return at, pair
 
-    def _classify(self, at: Balls, pair: Pair | None, proved: dict[str, Any]) -> None:
+    def _classify(self, at: Balls, pair: ImaginaryPair | None, proved: dict[str, Any]) -> None:
         """Add to ``proved`` what the eigenvalues and the normal form show. An invariant face splits the eigenvalues."""
         if pair and not at(pair.omega) > 0:
             raise Unproved("the frequency could not be proved positive")

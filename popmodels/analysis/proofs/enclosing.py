@@ -12,7 +12,7 @@ from popmodels.analysis.proofs.balls import Balls, Number
 from popmodels.model.system import derivative
 
 NEWTON_STEPS = 40  # a regular root takes about a dozen at the highest precision; more are of no use at a singular one
-MAX_PARTS = 400_000  # of all the formulas that are differentiated; found by trial, to take about ten seconds
+MAX_PARTS = 200_000  # of all the formulas that are differentiated; found by trial, to take about ten seconds
 
 # Shares of the working digits.
 BOX_DIGITS = 2  # a root's box is as small as half of them: far above rounding, and so small that slopes hardly vary
@@ -32,11 +32,15 @@ class Calculus:
         self._known: dict[tuple[sp.Expr, sp.Symbol], sp.Expr] = {}
         self._parts = 0
 
+    @property
+    def spent(self) -> bool:
+        return self._parts > MAX_PARTS
+
     def slope(self, e: sp.Expr, x: sp.Symbol) -> sp.Expr:
         if (e, x) not in self._known:
             terms = [term for term in sp.Add.make_args(e) if term.has(x)]
             self._parts += sum(1 for term in terms for _ in sp.preorder_traversal(term))
-            if self._parts > MAX_PARTS:
+            if self.spent:
                 raise Unproved("the derivatives of the equations grow too large")
             self._known[e, x] = derivative(sp.Add(*terms), x)
         return self._known[e, x]
@@ -127,7 +131,7 @@ def _routh(polynomial: arb_poly) -> int | None:
     return sum((a > 0) != (b > 0) for a, b in pairwise(column))
 
 
-class Pair:
+class ImaginaryPair:
     """The equations ``J q = i omega q`` for an imaginary pair of eigenvalues, with a guess at their unknowns."""
 
     def __init__(self, calculus: Calculus, rates: Sequence[sp.Expr], x: Sequence[sp.Symbol], near: Balls) -> None:
