@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 from sympy.logic.boolalg import Boolean
@@ -14,6 +14,7 @@ from popmodels.analysis.proofs.hurwitz import blocks_of, hurwitz, positive_chart
 from popmodels.analysis.proofs.lyapunov import Attraction, attraction
 from popmodels.analysis.proofs.ratios import TooHard
 from popmodels.analysis.proofs.signs import Judge, equation, nonnegative, nonzero, positive, rewritten, zero
+from popmodels.analysis.proofs.writeup import write_equilibrium
 from popmodels.model.functions import choose
 from popmodels.model.system import derivative
 
@@ -211,6 +212,19 @@ class SteadyState:
     def holds_at(self) -> Boolean:
         """The condition on all the variables present that they are this equilibrium."""
         return sp.And(self.constraints, *self.equations, *(zero(x - value) for x, value in self._values.items()))
+
+    def latex(self) -> str:
+        """Its formulas and conditions as LaTeX for the body of a paper. It needs amsmath."""
+        return write_equilibrium(self).latex()
+
+    def _repr_markdown_(self) -> str:
+        return write_equilibrium(self).markdown()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self) if len(printer.stack) == 1 else repr(self))  # in full, unless it is in a list
+
+    def __str__(self) -> str:
+        return write_equilibrium(self).text()
 
     def __repr__(self) -> str:
         return f"<equilibrium with {listing(self.present)} present>"

@@ -9,10 +9,13 @@ from sympy.logic.boolalg import Boolean
 
 from popmodels.analysis.proofs.bounds import Boundedness, bounded
 from popmodels.analysis.proofs.dulac import NoCycles, no_cycles
+from popmodels.analysis.proofs.invasion import invasion
 from popmodels.analysis.proofs.lyapunov import Attraction, attraction, derivative
 from popmodels.analysis.proofs.ratios import TooHard
+from popmodels.analysis.proofs.reproduction import NextGeneration, reproduction_number
 from popmodels.analysis.proofs.setting import Setting
 from popmodels.analysis.proofs.steady import OnFace, SteadyState, listing
+from popmodels.analysis.proofs.writeup import write_theory
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model
 
@@ -26,6 +29,7 @@ class Theory:
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
         self._faces: dict[frozenset[str], OnFace] = {}
+        self._no_rate: set[str] = set()
 
     def _on(self, present: frozenset[str]) -> OnFace:
         if present not in self._faces:
@@ -112,12 +116,55 @@ class Theory:
         """The rate along orbits of a function, as text or SymPy. Names that are not the model's are constants."""
         return derivative(self.setting, function)
 
+    def invasion(self, name: str, equilibrium: SteadyState) -> sp.Expr | None:
+        """The growth rate of a variable that is rare at an equilibrium; of its whole population, if it has stages."""
+        try:
+            return invasion(self.setting, name, equilibrium)
+        except TooHard as error:
+            self._no_rate.add(f"{name} has no growth rate with {listing(equilibrium.present)} present: {error}.")
+            return None
+
+    @cached_property
+    def _reproduction(self) -> tuple[NextGeneration | None, str]:
+        try:
+            found = reproduction_number(self.setting, self.equilibria)
+        except TooHard as error:
+            return None, f"There is no R0: {error}."
+        return found, found.reason
+
+    @property
+    def next_generation(self) -> NextGeneration | None:
+        """How `R0` was found: the new infections, the disease-free state, F and V."""
+        return self._reproduction[0]
+
+    @property
+    def R0(self) -> sp.Expr | None:
+        """The basic reproduction number, as the spectral radius of the next-generation matrix."""
+        return self.next_generation.R0 if self.next_generation else None
+
+    @property
+    def R0_reason(self) -> str:
+        """What `R0` means and assumes, or why it is None."""
+        return self._reproduction[1]
+
+    def latex(self) -> str:
+        """The whole theory as LaTeX for the body of a paper. It needs amsmath."""
+        return write_theory(self).latex()
+
+    def _repr_markdown_(self) -> str:
+        return write_theory(self).markdown()
+
+    def __repr__(self) -> str:
+        return write_theory(self).text()
+
     @property
     def notes(self) -> list[str]:
         """What the theory assumes and what it leaves out. Each equilibrium has notes of its own."""
         faces = self._all_faces
         notes = [faces] if isinstance(faces, str) else [note for face in faces for note in face.notes]
-        return self.setting.notes + notes
+        if self.next_generation is None or self.next_generation.provided != sp.true:
+            notes.append(self.R0_reason)
+        return self.setting.notes + notes + sorted(self._no_rate)
 
 
 def theory(model: Model, given: Any = (), *, signed: Any = ()) -> Theory:

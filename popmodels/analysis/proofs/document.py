@@ -1,0 +1,75 @@
+"""Prose with formulas, written once and given as Markdown, as LaTeX and as plain text."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from popmodels.analysis.proofs.typeset import Formula, typeset
+
+_INLINE = 24  # characters of plain text: a longer formula reads better on a line of its own
+_MOST_LINES = 12  # of one formula: nobody reads a longer one, and it remains at hand as SymPy
+
+_ESCAPED = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$"}
+
+
+class _Block(NamedTuple):
+    parts: tuple[str | Formula, ...]
+    heading: bool = False
+
+
+@dataclass
+class Document:
+    """Headings and paragraphs. Their parts are texts, and SymPy formulas or results of `typeset`."""
+
+    blocks: list[_Block] = field(default_factory=list)
+
+    def heading(self, *parts: Any) -> None:
+        self.blocks.append(_Block(tuple(map(_part, parts)), heading=True))
+
+    def say(self, *parts: Any) -> None:
+        self.blocks.append(_Block(tuple(map(_part, parts))))
+
+    def text(self) -> str:
+        lines = []
+        for block in self.blocks:
+            line = "".join(map(str, block.parts))
+            lines.append(f"\n{line}" if block.heading else f"  {line}")
+        return "\n".join(lines).strip()
+
+    def markdown(self) -> str:
+        def escaped(text: str) -> str:
+            return re.sub(r"[\\`*_\[\]<>$&]", lambda match: f"&#{ord(match[0])};", text)
+
+        return self._written(escaped, "### {}", "\n\n$${}$$\n\n")
+
+    def latex(self) -> str:
+        def escaped(text: str) -> str:
+            return re.sub(r"[\\^~<>_%&#${}]", lambda match: _ESCAPED.get(match[0], "\\" + match[0]), text)
+
+        return self._written(escaped, "\\subsection*{{{}}}", "\n\\[\n{}\n\\]\n")
+
+    def _written(self, escaped: Any, heading: str, display: str) -> str:
+        paragraphs = []
+        for block in self.blocks:
+            parts, text = [*block.parts, ""], ""
+            for k, part in enumerate(parts):
+                if isinstance(part, str):
+                    text += escaped(part)
+                elif block.heading or (len(part.text) <= _INLINE and r"\begin" not in part.latex()):
+                    text += "$" + part.latex().replace(r"\qquad", r"\ ").replace(r"\quad", r"\ ") + "$"
+                else:  # the full stop or comma that follows goes into the display
+                    after = parts[k + 1]
+                    stop = after[0] if isinstance(after, str) and after.startswith((".", ",", ";")) else ""
+                    if isinstance(after, str):
+                        parts[k + 1] = after.removeprefix(stop).lstrip()
+                    stopped = Formula(part.text, (*part.lines[:-1], part.lines[-1] + stop))
+                    text = text.rstrip() + display.format(stopped.latex())
+            paragraphs.append(heading.format(text) if block.heading else text.strip())
+        return "\n\n".join(paragraphs) + "\n"
+
+
+def _part(part: Any) -> str | Formula:
+    if isinstance(part, str):
+        return part
+    formula = part if isinstance(part, Formula) else typeset(part)
+    return formula if len(formula.lines) <= _MOST_LINES else f"[a formula of {len(formula.lines)} lines, left out]"

@@ -1,0 +1,160 @@
+"""A theory as the analysis section of a paper."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+from popmodels.analysis.proofs.document import Document
+from popmodels.analysis.proofs.invasion import is_absent
+from popmodels.analysis.proofs.typeset import typeset
+
+if TYPE_CHECKING:
+    from popmodels.analysis.proofs.steady import SteadyState
+    from popmodels.analysis.proofs.theory import Theory
+
+Remarks = Callable[[Any], str]  # a sentence to add about an equilibrium, or about R0
+
+
+def write_theory(theory: "Theory", remark: Remarks = lambda _: "") -> Document:
+    """Every part of a theory, or why it is missing."""
+    page, setting = Document(), theory.setting
+    if theory.equilibria is not None:
+        signed = [symbol for symbol in setting.parameters if not symbol.is_positive]
+        but = [" but ", *_listed(signed), ", which may have any sign"] if signed else []
+        given = [", with ", sp.And(*setting.given)] if setting.given else []
+        page.say("These results hold for all positive values of the parameters", *but, *given, ".")
+        for level, total in setting.totals.items():
+            page.say("The sum ", sp.Eq(level, total, evaluate=False), " is conserved.")
+    for state in theory.equilibria or ():
+        write_equilibrium(state, page, theory)
+        if said := remark(state):
+            page.say(said)
+    if theory.next_generation:
+        _reproduction(page, theory.next_generation)
+        if said := remark(theory.next_generation):
+            page.say(said)
+    page.heading("All orbits")
+    _bounds(page, theory.bounded)
+    _cycles(page, theory.no_cycles)
+    notes = [note for note in theory.notes if not theory.next_generation or note != theory.R0_reason]
+    if notes:
+        page.heading("Notes")
+    for note in notes:
+        page.say(note)
+    return page
+
+
+def write_equilibrium(state: "SteadyState", page: Document | None = None, theory: "Theory | None" = None) -> Document:
+    """Where an equilibrium lies, and when it exists, is stable and attracts. A theory adds who can invade it."""
+    page, symbols = page or Document(), state.setting.symbols
+    present = [symbols[name] for name in state.present]
+    kind = "The equilibrium" if state.isolated else "The equilibria"
+    page.heading(*([f"{kind} with ", *_listed(present)] if present else ["The origin"]))
+    formulas = {name: state.state[name] for name in state.present if symbols[name] not in state.unknowns}
+    where = [", where "] * bool(formulas and state.equations)
+    solve = [*_listed(state.unknowns), " solve" + "s" * (len(state.unknowns) == 1) + " ", typeset(*state.equations)]
+    if formulas or state.equations:
+        page.say("Here ", *[typeset(**formulas)] * bool(formulas), *where, *solve * bool(state.equations), ".")
+    page.say(*_existence(state), " ", *_stability(state))
+    for members in state.setting.populations if theory and state.isolated else ():
+        if is_absent(state.setting, members, state):
+            _invasion(page, theory, state, members)
+    _attraction(page, state)
+    for note in state.notes:
+        page.say(note)
+    return page
+
+
+def _listed(symbols: Iterable[sp.Symbol]) -> list[Any]:
+    *first, last = [*symbols] or [""]
+    return [*(part for symbol in first for part in (symbol, ", "))][:-1] + [" and "] * bool(first) + [last]
+
+
+def _existence(state: "SteadyState") -> list[Any]:
+    if state.exists is None:
+        return ["When it exists is not known."]
+    if state.exists == sp.true:
+        return ["It always exists."]
+    if not state.exists.has(*state.unknowns):
+        return ["It exists if and only if ", state.exists, "."]
+    rest = sp.And(*(part for part in sp.And.make_args(state.exists) if part not in state.equations))
+    each = "solution" if state.equations else "choice"
+    signs = " positive" * all(x.is_positive for x in state.unknowns)
+    return [f"There is one for each{signs} {each}", *[" with ", rest] * (rest != sp.true), "."]
+
+
+def _stability(state: "SteadyState") -> list[Any]:
+    always = state.exists == sp.true
+    if state.stable is None:
+        return ["When it is stable is not known."]
+    if state.stable == sp.false:
+        return ["It is never linearly stable."]
+    if state.stable == sp.true:
+        return ["It is always stable." if always else "It is stable whenever it exists."]
+    return ["It is stable if and only if " if always else "It is then stable if and only if ", state.stable, "."]
+
+
+def _invasion(page: Document, theory: Any, state: "SteadyState", members: tuple[int, ...]) -> None:
+    """Only for one variable: R0 and the condition for stability say more than the eigenvalue of several."""
+    if len(members) == 1 and (rate := theory.invasion(state.setting.names[members[0]], state)) is not None:
+        page.say("When rare, ", state.setting.x[members[0]], " grows at the rate ", rate, ".")
+
+
+def _attraction(page: Document, state: "SteadyState") -> None:
+    if state.attracts == sp.false:
+        if state.stable != sp.false:
+            page.say("It is not shown to attract every positive start.")
+        return
+    if state.attracts == sp.true:
+        when: list[Any] = [", for all parameters"]
+    elif state.attracts == state.exists:
+        when = [" whenever it exists"]
+    elif None not in (state.exists, state.stable) and state.attracts == sp.And(state.exists, state.stable):
+        when = [" whenever it is stable"]
+    else:
+        when = [" if ", state.attracts]
+    function = state.lyapunov
+    why = [] if function is None else [" The proof uses the Lyapunov function ", function, "."]
+    page.say("It attracts every positive start", *when, ".", *why)
+
+
+def _reproduction(page: Document, found: Any) -> None:
+    at, symbols = found.disease_free, found.disease_free.setting.symbols
+    infected = _listed(symbols[name] for name in found.infected)
+    page.heading("The basic reproduction number")
+    new = [(symbols[name], rate) for name, rate in zip(found.infected, found.new_infections, strict=True) if rate != 0]
+    entries = [part for k, (x, rate) in enumerate(new) for part in (", and " * bool(k), x, " at the rate ", rate)]
+    others = [" The other terms in the rates of ", *infected, " are transitions."] * (len(found.infected) > 1)
+    page.say("New infections enter ", *entries, ".", *others)
+    free = ["the equilibrium with ", *_listed(symbols[name] for name in at.present)] if at.present else ["the origin"]
+    F, V = (matrix[0] if len(matrix) == 1 else matrix for matrix in (found.F, found.V))
+    page.say("At ", *free, ", new infections and transitions have the Jacobians ", typeset(F=F, V=V), ".")
+    page.say("The spectral radius of the next-generation matrix is ", typeset(R0=found.R0), ".")
+    provided = ["Provided that ", found.provided, ", the"] if found.provided != sp.true else ["The"]
+    page.say(
+        *provided,
+        " hypotheses of van den Driessche and Watmough (2002) on the signs of F and V hold. So a rare infection "
+        "dies out there if ", sp.Symbol("R0") < 1, ", and grows if ", sp.Symbol("R0") > 1, ".",
+    )  # fmt: skip
+    for remark in found.remarks:
+        page.say(remark)
+
+
+def _bounds(page: Document, proof: Any) -> None:
+    if proof.function is None:
+        page.say(proof.reason)
+        return
+    opening = ["Every"] if proof.holds else ["If ", proof.condition, ", every"]
+    bounded = " orbit from a positive start is bounded. The upper limit in time of "
+    page.say(*opening, bounded, proof.function, " is at most ", proof.bound, ".")
+
+
+def _cycles(page: Document, proof: Any) -> None:
+    if proof.function is None:
+        page.say(proof.reason)
+        return
+    page.say(
+        "No closed orbit has all densities positive, by Dulac's criterion: the rates times ", proof.function,
+        " have the divergence ", proof.divergence, ", which keeps one sign.",
+    )  # fmt: skip
