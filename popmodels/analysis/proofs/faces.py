@@ -15,7 +15,7 @@ from sympy.logic.boolalg import Boolean
 from popmodels.analysis.proofs.factors import coefficients, irrational_parts, product_of, size, tidy, undefined
 from popmodels.analysis.proofs.ratios import TooHard
 from popmodels.analysis.proofs.setting import Setting
-from popmodels.analysis.proofs.signs import Judge, nonnegative, nonzero, positive, zero
+from popmodels.analysis.proofs.signs import Judge, first_test, nonnegative, nonzero, positive, switched, zero
 from popmodels.model.functions import absolute, choose, maximum
 
 _MOST_STEPS = 200  # on one face; the models tried take up to a few dozen
@@ -36,6 +36,13 @@ class Solution:
     pivots: tuple[sp.Expr, ...] = ()  # in the variables, and taken not to vanish: another solution has that case
     guards: tuple[Boolean, ...] = ()  # under which the roots and logarithms in the formulas are real
     sides: dict[sp.Expr, bool] = field(default_factory=dict)  # whether the test of each switch is above zero
+    root: Values = field(default_factory=dict)  # the formula for one root of the last equation, if that is a quadratic
+    slope: sp.Expr = sp.S.One  # positive at that root and negative at the other, unless they are one
+
+    def is_like(self, other: "Solution") -> bool:
+        """Whether two cases have led to the same formulas."""
+        closed = bool(self.root) or not (self.equations or other.equations)
+        return closed and (self.values, self.root, self.sides) == (other.values, other.root, other.sides)
 
 
 class Face:
@@ -62,7 +69,7 @@ class Face:
         for members in setting.populations:
             if all(setting.x[i] in self.zeros for i in members):
                 self.rates = [sp.S.Zero if i in members else rate for i, rate in enumerate(self.rates)]
-        totals = [total.xreplace(self.zeros) - level for level, total in setting.totals.items()]
+        totals = [total.xreplace(self.zeros) - level for total, level in setting.fixed_sums.items()]
         equations = [each for each in (*self.rates, *totals) if each != 0]
         self.equations = None if any(undefined(each) or _never_zero(each) for each in equations) else equations
 
@@ -89,7 +96,7 @@ class Elimination:
         self.solutions: list[Solution] = []
         for sides, equations in self._pieces(face.equations, {}) if face.equations is not None else ():
             for solution in self._solve(Solution({}, tuple(equations), sides=sides)):
-                if not any((solution.values, sides) == (s.values, s.sides) and not s.equations for s in self.solutions):
+                if not any(each.is_like(solution) for each in self.solutions):
                     self.solutions.append(solution)
 
     def _step(self) -> None:
@@ -100,11 +107,11 @@ class Elimination:
     def _pieces(self, equations: list[sp.Expr], sides: dict[sp.Expr, bool]) -> Iterator[tuple[dict, list[sp.Expr]]]:
         """The equations for each setting of their switches."""
         self._step()
-        tests = {switch.args[0] for each in equations for switch in each.atoms(choose)}
-        if not tests:
+        switches = sp.Tuple(*equations).atoms(choose)
+        if not switches:
             yield sides, equations
             return
-        test = min(tests, key=lambda test: (test.has(choose), sp.default_sort_key(test)))
+        test = first_test(switches)
         for side in True, False:
             if (positive(test) if side else nonnegative(-test)) != sp.false:
                 yield from self._pieces([switched(each, {test: side}) for each in equations], sides | {test: side})
@@ -160,7 +167,7 @@ class Elimination:
 
     def _eliminate(self, case: Solution) -> Iterator[Solution]:
         """Solve one of some irreducible equations for one variable, if that leaves the others short."""
-        for equation, x, part in sorted(self._linear(case), key=lambda option: self._cost(*option)):
+        for equation, x, part in sorted(self._linear(case), key=lambda option: self._cost(case, *option)):
             constant, pivot = coefficients(equation, part)
             others = tuple(each for each in case.equations if each != equation)
             try:
@@ -189,10 +196,12 @@ class Elimination:
                     if len(terms) == 2 and not any(term.has(x) for term in terms):
                         yield equation, x, part
 
-    def _cost(self, equation: sp.Expr, x: sp.Symbol, part: sp.Expr) -> tuple[int, ...]:
+    def _cost(self, case: Solution, equation: sp.Expr, x: sp.Symbol, part: sp.Expr) -> tuple[int, ...]:
         pivot = coefficients(equation, part)[1]
         doubts = len(product_of(pivot).zeros)
-        return len(self._variables(equation)), len(self._variables(pivot)), doubts, part != x, size(equation)
+        degree = max(len(coefficients(each, x)) for each in case.equations)
+        counts = len(self._variables(equation)), len(self._variables(pivot))
+        return *counts, doubts, part != x, degree, size(equation), -self._face.free.index(x)
 
     def _unwieldy(self, equation: sp.Expr) -> bool:
         long = (base for base in product_of(equation).zeros if size(base) > _LARGEST_NONLINEAR)
@@ -207,23 +216,28 @@ class Elimination:
             return [case]
         c, b, a = terms
         try:
-            constant, factors = product_of(b**2 - 4 * a * c)
-            outside = sp.Mul(*(base ** (power // 2) for base, power, _ in factors))
-            inside = constant * sp.Mul(*(base ** (power % 2) for base, power, _ in factors))
-            if size(inside) > _LARGEST_DISCRIMINANT:
-                return [case]
-            if nonnegative(inside) == sp.false:
-                self._assume(outside)
-                return []
-            roots = []
-            for sign, guard in (1, nonnegative(inside)), (-1, positive(inside)):  # so that a double root counts once
-                value = (-b + sign * outside * sp.sqrt(inside)) / (2 * a)
-                roots.append(_with_value(replace(case, equations=(), guards=(*case.guards, guard)), x, tidy(value)))
+            discriminant = tidy(b) ** 2 - 4 * tidy(a * c)
+            constant, factors = product_of(discriminant)
         except TooHard:
             return [case]
-        self._assume(a)
-        self._assume(outside)
-        return [root for root in roots if root]
+        whole, rest = sp.sqrt(abs(constant)).as_coeff_Mul()
+        outside = whole * sp.Mul(*(base ** (power // 2) for base, power, _ in factors))
+        inside = sp.expand(sp.sign(constant) * rest**2 * sp.Mul(*(base ** (power % 2) for base, power, _ in factors)))
+        if size(discriminant) < size(inside) and discriminant.is_Add and outside.is_positive:
+            outside, inside = sp.S.One, discriminant
+        if size(inside) > _LARGEST_DISCRIMINANT:
+            return [case]
+        self._assume(a * outside)
+        return [
+            replace(
+                case,
+                root={x: (sign * outside * sp.sqrt(inside) - b) / (2 * a)},
+                slope=sign * outside * (2 * a * x + b),
+                guards=(*case.guards, guard),
+            )
+            for sign, guard in ((1, nonnegative(inside)), (-1, positive(inside)))  # so that a double root counts once
+            if guard != sp.false
+        ]
 
 
 def _with_value(case: Solution, x: sp.Symbol, value: sp.Expr) -> Solution | None:
@@ -246,6 +260,8 @@ def _undone(part: sp.Expr, value: sp.Expr, x: sp.Symbol) -> tuple[sp.Expr, tuple
     guards: tuple[Boolean, ...] = ()
     if part.func in _ONE_TO_ONE and value.func is part.func:
         inner, value = part.args[0], value.args[0]
+    elif part.func in (sp.asec, sp.atan) and value.is_number and part.func(part.inverse()(value)) == value:
+        inner, value = part.args[0], part.inverse()(value)
     elif part.func is sp.log:
         inner, value = part.args[0], sp.exp(value)
     elif part.func is sp.exp and positive(value) != sp.false:
@@ -295,10 +311,3 @@ def with_switches(formula: sp.Expr) -> sp.Expr:
     if any(len(each.args) > _MOST_COMPARED for each in formula.atoms(maximum)):
         raise TooHard("a minimum or maximum has too many arguments")
     return formula.replace(absolute, lambda a: choose(a, a, -a)).replace(maximum, larger)
-
-
-def switched(formula: sp.Expr, sides: dict[sp.Expr, bool]) -> sp.Expr:
-    """A formula with those of its switches set whose tests are in ``sides``."""
-    return formula.replace(
-        choose, lambda test, a, b: (a if sides[test] else b) if test in sides else choose(test, a, b)
-    )

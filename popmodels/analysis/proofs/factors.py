@@ -42,7 +42,7 @@ class Parts:
         formulas = list(formulas)
         if any(map(undefined, formulas)):
             raise TooHard("a formula is not defined")
-        others = {other: _root_and_power(other) for formula in formulas for other in irrational_parts(formula)}
+        others = {other: root_and_power(other) for formula in formulas for other in irrational_parts(formula)}
         symbols = sorted({symbol for formula in formulas for symbol in formula.free_symbols}, key=lambda s: s.name)
         roots = sorted({root for root, _ in others.values()}, key=sp.default_sort_key)
         names = {root: sp.Symbol(f"part#{k}") for k, root in enumerate(roots)}
@@ -51,6 +51,12 @@ class Parts:
         self.parts: list[sp.Expr] = [*symbols, *roots] or [sp.S.One]
         try:
             self.ratios = [field.of(formula.xreplace(hidden)) for formula in formulas]
+            for i, root in enumerate(self.parts):
+                if is_square_root(root) and not irrational_parts(root.base):
+                    square, own = field.of(root.base), field.of(names[root])
+                    self.ratios = [
+                        _unsquared(r.top, i, own, square) / _unsquared(r.bottom, i, own, square) for r in self.ratios
+                    ]
         except ZeroDivisionError:
             raise TooHard("a formula divides by zero") from None
         self._positive = [bool(part.is_positive) or part.func is sp.exp for part in self.parts]
@@ -91,22 +97,26 @@ class Parts:
 
     def coefficients(self, polynomial: Any, part: sp.Expr) -> list[sp.Expr]:
         """Those of each power of one part, from the constant term up."""
-        i, context = self.parts.index(part), polynomial.context()
-        groups: list[dict[tuple[int, ...], Any]] = [{} for _ in range(int(polynomial.degrees()[i]) + 1)]
-        for powers, c in polynomial.terms():
-            groups[int(powers[i])][(*powers[:i], 0, *powers[i + 1 :])] = c
-        return [self.expanded(context.from_dict(group)) for group in groups]
+        return [self.expanded(each) for each in _by_power(polynomial, self.parts.index(part))]
+
+
+def _by_power(polynomial: Any, i: int) -> list[Any]:
+    groups: list[dict[tuple[int, ...], Any]] = [{} for _ in range(int(polynomial.degrees()[i]) + 1)]
+    for powers, c in polynomial.terms():
+        groups[int(powers[i])][(*powers[:i], 0, *powers[i + 1 :])] = c
+    return [polynomial.context().from_dict(group) for group in groups]
+
+
+def _unsquared(polynomial: Any, i: int, root: Ratio, square: Ratio) -> Ratio:
+    """A polynomial in which the part ``i``, a square root, stands to the first power at most."""
+    terms = (square ** (k // 2) * root ** (k % 2) * c for k, c in enumerate(_by_power(polynomial, i)))
+    return sum(terms, root * 0)
 
 
 @functools.lru_cache(maxsize=_FORMULAS_KEPT)
 def product_of(formula: sp.Expr) -> Product:
-    """The factors of a formula. Square roots are reduced, so that none is left squared."""
+    """The factors of a formula."""
     parts = Parts([formula])
-    ratio = parts.ratios[0]
-    degrees = zip(parts.parts, ratio.top.degrees(), ratio.bottom.degrees(), strict=True)
-    if any(is_square_root(part) and max(above, below) > 1 for part, above, below in degrees):
-        above, below = (parts.product(Ratio(side, side**0)) for side in (ratio.top, ratio.bottom))
-        parts = Parts([joined(above) / joined(below)])  # in which SymPy has squared the roots
     return parts.product(parts.ratios[0])
 
 
@@ -159,7 +169,8 @@ def size(formula: sp.Basic) -> int:
     return sum(map(size, formula.args)) or 1
 
 
-def _root_and_power(part: sp.Expr) -> tuple[sp.Expr, int]:
+def root_and_power(part: sp.Expr) -> tuple[sp.Expr, int]:
+    """A part as a whole power of a simpler one, as ``x^(3/2)`` is of ``sqrt(x)``."""
     if part.is_Pow and part.exp.is_Rational:
         return part.base ** sp.Rational(1, part.exp.q), part.exp.p
     if part.is_Pow and part.exp.could_extract_minus_sign():

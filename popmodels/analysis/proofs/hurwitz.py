@@ -87,12 +87,17 @@ def positive_chart(equations: Sequence[sp.Expr], x: Sequence[sp.Symbol]) -> dict
         zeros = product_of(equation.xreplace(chart)).zeros
         if len(zeros) != 1 or irrational_parts(zeros[0]):
             continue
-        options = []
-        for symbol in sorted(zeros[0].free_symbols, key=lambda symbol: symbol.name):
-            terms = coefficients(zeros[0], symbol)
-            if len(terms) == 2 and not product_of(terms[1]).zeros and positive(-terms[0] / terms[1]) == sp.true:
-                options.append((sum(each.has(symbol) for each in equations), symbol in x, symbol, -terms[0] / terms[1]))
+        symbols = sorted(zeros[0].free_symbols, key=lambda symbol: symbol.name)
+        options = [(s, value) for s, value in solved_for(zeros[0], symbols) if positive(value) == sp.true]
         if options:
-            *_, symbol, value = min(options, key=lambda option: option[:2])
+            symbol, value = min(options, key=lambda pair: (sum(each.has(pair[0]) for each in equations), pair[0] in x))
             chart = {old: tidy(each.xreplace({symbol: value})) for old, each in chart.items()} | {symbol: tidy(value)}
     return chart
+
+
+def solved_for(polynomial: sp.Expr, symbols: Sequence[sp.Symbol]) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
+    """Each symbol in which a polynomial is linear, with a slope that cannot vanish, and its value at the root."""
+    for symbol in symbols:
+        terms = coefficients(polynomial, symbol)
+        if len(terms) == 2 and not any(term.has(symbol) for term in terms) and not product_of(terms[1]).zeros:
+            yield symbol, -terms[0] / terms[1]

@@ -118,9 +118,7 @@ def _declared_signs(symbols: Collection[sp.Symbol], signed: set[str]) -> Iterabl
     for symbol in symbols:
         name = name_of(symbol)
         if symbol.is_rational or symbol.is_irrational or symbol.is_real is False:
-            raise ModelError(
-                f"Proofs are about all real numbers, and SymPy's symbol {name} is declared otherwise."
-            )
+            raise ModelError(f"Proofs are about all real numbers, and SymPy's symbol {name} is declared otherwise.")
         if symbol.is_positive and name in signed:
             raise ModelError(f"{name} is listed as signed, but SymPy has already used that its symbol is positive.")
         if sign := not symbol.is_positive and next((s for s in _DECLARED_SIGNS if getattr(symbol, f"is_{s}")), None):

@@ -1,19 +1,21 @@
 """A model as the subject of theorems: its variables and parameters as positive symbols, and the user's hypotheses."""
 
+import itertools
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from popmodels.analysis.proofs.prove import follows
-from popmodels.analysis.proofs.ratios import TooHard
+from popmodels.analysis.proofs.ratios import TooHard, factored
 from popmodels.analysis.proofs.statements import condition
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model, parameter_vector, system_of
 from popmodels.model.system import derivative
-from popmodels.model.totals import conserved_weights
+from popmodels.model.totals import conserved_weights, restricted, total_weights
 
 
 class Setting:
@@ -36,6 +38,8 @@ class Setting:
         The smallest sets of variables that stay zero together, as positions.
     totals
         Each sum that is conserved for all parameters, under a new symbol for its level, as ``{total: S + I + R}``.
+    fixed_sums
+        The sums that equilibria are held to, with their levels: the totals, or frequencies that start and stay at 1.
     values
         The model's own value of each parameter, and of each total if the model has a start, as exact numbers.
     """
@@ -116,6 +120,9 @@ class Setting:
     def totals(self) -> dict[sp.Symbol, sp.Expr]:
         x, taken = self.x, {symbol.name for symbol in self._renamed.values()}
         sums = [sp.Matrix(c).xreplace(self._renamed).dot(x) for c in conserved_weights(self._system)]
+        for i, j, variable in itertools.product(range(len(sums)), range(len(sums)), x):
+            if sums[j].is_positive and sums[j].has(variable) and sums[i].diff(variable).is_negative:
+                sums[i] = sp.expand(sums[i] - sums[j] * sums[i].diff(variable) / sums[j].diff(variable))
         totals = {}
         for k, total in enumerate(sums, 1):
             name = "total" if len(sums) == 1 else f"total{k}"
@@ -123,6 +130,16 @@ class Setting:
                 name += "_"
             totals[_symbol(name, not total.is_positive)] = total
         return totals
+
+    @cached_property
+    def fixed_sums(self) -> dict[sp.Expr, sp.Expr]:
+        fixed = {total: level for level, total in self.totals.items()}
+        for c in total_weights(restricted(self.model, conserved=False)) if not fixed else ():
+            members = np.flatnonzero(c)
+            total, first = sp.Add(*(self.x[i] for i in members)), self.x[members[0]]
+            if factored(sp.Add(*(self.rates[i] for i in members)).xreplace({first: 1 + first - total})) == 0:
+                fixed[total] = sp.S.One
+        return fixed
 
     @cached_property
     def values(self) -> dict[sp.Symbol, sp.Expr]:
@@ -146,6 +163,8 @@ class Setting:
             )
         for level, total in self.totals.items():
             notes.append(f"{total} is conserved. Its value is the parameter {level}, and stability is with that fixed.")
+        for total in (total for total, level in self.fixed_sums.items() if level == 1):
+            notes.append(f"{total} starts and stays at 1. Equilibria and their stability are within that set.")
         return notes
 
 

@@ -12,23 +12,24 @@ from sympy.logic.boolalg import Boolean
 
 from popmodels.analysis.proofs.factors import (
     Factor,
-    Product,
     coefficients,
     irrational_parts,
     is_square_root,
-    joined,
     product_of,
+    root_and_power,
     size,
     tidy,
 )
 from popmodels.analysis.proofs.prove import Budget, follows
 from popmodels.analysis.proofs.ratios import TooHard
 from popmodels.analysis.proofs.setting import Setting
+from popmodels.model.functions import choose
 
 _SHARE = 0.02  # of a proof's work, for one question: what can be decided at all mostly takes far less
 _MOST_UNDECIDED = 3  # questions, after which the rest of a condition is left as it is: they would be as hard
 _LARGEST_QUESTION = 1500  # symbols in a claim and its hypotheses; the solver decides hardly any that are larger
 _LARGEST_SQUARED = 150  # symbols in A + B*sqrt(D), whose sign is told by squaring; beyond, the root reads better
+_MOST_ROOTS = 2  # that are removed by squaring, each of which makes five conditions of one
 _PASSES = 3  # over the parts of a condition: dropping a factor in one may make another needless, seldom a third
 _MOST_SPLITS = 2  # into cases by the sign of a factor, one inside the other; more than four cases nobody reads
 _SAMPLES = 4000  # of the parameters. A region that they miss only costs a question to the solver.
@@ -44,6 +45,12 @@ def positive(formula: sp.Expr) -> Boolean:
     product = product_of(formula)
     if product.constant == 0:
         return sp.false
+    if switches := formula.atoms(choose):
+        test = first_test(switches)
+        above, below = (positive(switched(formula, {test: side})) for side in (True, False))
+        return (positive(test) & above) | (nonnegative(-test) & below)
+    if any(_same_sign(factor.base) != factor.base for factor in product.open):
+        return positive(sp.Mul(product.constant, *(_same_sign(base) ** power for base, power, _ in product.open)))
     odd = [factor.base for factor in product.open if factor.power % 2]
     even = [nonzero(factor.base) for factor in product.open if not factor.power % 2]
     return sp.And(_above_zero(odd, product.constant), *even)
@@ -55,7 +62,7 @@ def nonnegative(formula: sp.Expr) -> Boolean:
     if product.constant == 0:
         return sp.true
     strict = positive(formula)
-    if isinstance(strict, sp.Gt) and all(factor.power > 0 for factor in product.open):
+    if isinstance(strict, sp.Gt) and not formula.has(choose) and all(factor.power == 1 for factor in product.open):
         return sp.Ge(*strict.args, evaluate=False)
     defined = (nonzero(factor.base) for factor in product.open if factor.power < 0)
     return sp.Or(strict, sp.And(zero(formula), *defined))
@@ -99,6 +106,28 @@ def rewritten(claim: Boolean, values: dict[sp.Symbol, sp.Expr]) -> Boolean:
         return claim.func((a * d - c * b) * b * d, 0, evaluate=False)
 
 
+def first_test(switches: set[sp.Expr]) -> sp.Expr:
+    """The test of one of some switches, which holds no switch itself."""
+    return min((switch.args[0] for switch in switches), key=lambda test: (test.has(choose), sp.default_sort_key(test)))
+
+
+def switched(formula: sp.Expr, sides: dict[sp.Expr, bool]) -> sp.Expr:
+    """A formula with those of its switches set whose tests are in ``sides``."""
+    return formula.replace(
+        choose, lambda test, a, b: (a if sides[test] else b) if test in sides else choose(test, a, b)
+    )
+
+
+def _same_sign(base: sp.Expr) -> sp.Expr:
+    """``u - 1`` for ``log(u)`` and for ``u^k - 1``, which have its sign."""
+    if base.func is sp.log and base.args[0].is_positive:
+        return base.args[0] - 1
+    power = base + 1
+    if power.is_Pow and not power.exp.is_Integer and power.exp.is_positive and power.base.is_positive:
+        return power.base - 1
+    return base
+
+
 def _above_zero(bases: list[sp.Expr], constant: sp.Expr) -> Boolean:
     """That the product of some polynomials and a number is positive."""
     if not bases:
@@ -113,12 +142,14 @@ def _above_zero(bases: list[sp.Expr], constant: sp.Expr) -> Boolean:
 
 
 def _root_in(bases: list[sp.Expr]) -> sp.Expr | None:
-    """The square root that squaring would remove from some polynomials, if they have just one and are short."""
-    roots = {part for base in bases for part in irrational_parts(base) if is_square_root(part)}
-    if len(roots) != 1 or sum(size(base.xreplace(dict.fromkeys(roots, sp.S.One))) for base in bases) > _LARGEST_SQUARED:
+    """A square root that squaring would remove from some polynomials, if they are short and hold no other function."""
+    roots = {root_and_power(part)[0] for base in bases for part in irrational_parts(base)}
+    if not 0 < len(roots) <= _MOST_ROOTS or not all(
+        is_square_root(root) and not irrational_parts(root.base) for root in roots
+    ):
         return None
-    root = roots.pop()
-    return root if size(root) <= _LARGEST_SQUARED else None
+    length = sum(size(base.xreplace({root: sp.Dummy() for root in roots})) for base in bases)
+    return max(roots, key=sp.default_sort_key) if max(length, *map(size, roots)) <= _LARGEST_SQUARED else None
 
 
 def _sides(polynomial: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -126,6 +157,12 @@ def _sides(polynomial: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     lost = [-term for term in terms if term.as_coeff_Mul()[0] < 0]
     gained = [term for term in terms if term.as_coeff_Mul()[0] > 0]
     return tidy(sp.Add(*gained)), tidy(sp.Add(*lost))
+
+
+def _grouped(polynomial: sp.Expr) -> sp.Expr:
+    """A polynomial as its gains less its losses, each factored, if that is shorter."""
+    gains, losses = _sides(polynomial)
+    return min(polynomial, gains - losses, key=size)
 
 
 class Judge:
@@ -215,14 +252,15 @@ class Judge:
         """A formula with its factors turned round so that they are positive in a typical case of what is known."""
         constant, factors = product_of(formula)
         typical = self._witnesses([*self._setting.given, *known])
-        if not typical.any():
-            return tidy(formula)
         turned = []
         for base, power, sign in factors:
-            side = -1 if base.is_Add and np.mean((self._value(base) < 0)[typical]) > 0.5 else 1
+            side = -1 if base.is_Add and 2 * np.sum(self._value(base)[typical] < 0) > typical.sum() else 1
             constant *= sp.Integer(side) ** power
             turned.append(Factor(side * base, power, sign))
-        return joined(Product(constant, tuple(turned))) if constant > 0 else tidy(formula)
+        odd = [i for i, (base, power, sign) in enumerate(turned) if base.is_Add and power % 2 and not sign]
+        if constant < 0 and odd:
+            constant, turned[odd[0]] = -constant, turned[odd[0]]._replace(base=-turned[odd[0]].base)
+        return sp.Mul(constant, *(_grouped(base) ** power for base, power, _ in turned))
 
     def _witnesses(self, claims: list[Boolean]) -> np.ndarray:
         return functools.reduce(np.logical_and, (self._value(claim) == 1 for claim in claims), np.ones(_SAMPLES, bool))

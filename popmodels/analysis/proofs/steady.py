@@ -1,5 +1,6 @@
 """One equilibrium for all values of the parameters: when it exists, and when it is stable."""
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from popmodels.analysis.proofs.faces import Elimination, Face, Solution, on_face, switched, with_switches
-from popmodels.analysis.proofs.factors import coefficients, product_of, size, tidy, undefined
-from popmodels.analysis.proofs.hurwitz import blocks_of, hurwitz, positive_chart
+from popmodels.analysis.proofs.faces import Elimination, Face, Solution, on_face, with_switches
+from popmodels.analysis.proofs.factors import coefficients, irrational_parts, product_of, size, tidy, undefined
+from popmodels.analysis.proofs.hurwitz import blocks_of, hurwitz, positive_chart, solved_for
 from popmodels.analysis.proofs.lyapunov import Attraction, attraction
 from popmodels.analysis.proofs.ratios import TooHard
-from popmodels.analysis.proofs.signs import Judge, equation, nonnegative, nonzero, positive, rewritten, zero
+from popmodels.analysis.proofs.signs import Judge, equation, nonnegative, nonzero, positive, rewritten, switched, zero
 from popmodels.analysis.proofs.writeup import write_equilibrium
 from popmodels.model.functions import choose
 from popmodels.model.system import derivative
@@ -48,49 +49,69 @@ class SteadyState:
 
     def __init__(self, home: "OnFace", face: Face, solution: Solution) -> None:
         self.setting, self._home, self._face, self._solution = face.setting, home, face, solution
-        self._values = solution.values
-        self.unknowns = tuple(x for x in face.free if x not in solution.values)
-        self.present = tuple(x.name for x in face.free if solution.values.get(x) != 0)
-        self.equations = tuple(map(equation, solution.equations))
+        self._values, self._root = solution.values, solution.root
+        self.unknowns = tuple(x for x in face.free if x not in self._values and x not in self._root)
+        self.present = tuple(x.name for x in face.free if self._values.get(x) != 0)
+        self.equations = () if self._root else tuple(map(equation, solution.equations))
         self.isolated = len(self.equations) >= len(self.unknowns)
-        self._judge = Judge(self.setting)
-        self.constraints = self._judge.simplified(self._requirements())
-        self.exists: Boolean | None = self._existence()
+        judge = Judge(self.setting)
+        self._limits = judge.simplified(self._requirements())  # these still mention a root's variable
+        self.constraints = self._limits
+        for x, value in self._root.items():
+            claims = rewritten(self._limits, self._root), _admissible(x, value), solution.guards[-1]
+            self.constraints = judge.simplified(sp.And(*claims))
+        self.exists: Boolean | None = self._existence(judge)
 
     def _requirements(self) -> Boolean:
         solution, values = self._solution, self._values
         sides = [positive(test) if side else nonnegative(-test) for test, side in solution.sides.items()]
         claims = [rewritten(claim, values) for claim in (*self._face.limits(), *sides, *solution.guards)]
-        for x, value in values.items():
-            divisors = [nonzero(factor.base) for factor in product_of(value).open if factor.power < 0]
-            claims += [positive(value)] if x.is_positive else divisors
+        claims += [_admissible(x, value) for x, value in values.items()]
         if self.unknowns:
             claims += [nonzero(pivot) for pivot in solution.pivots]
         return sp.And(*claims)
 
-    def _existence(self) -> Boolean:
-        if not self.equations:
-            return self.constraints
-        if self._judge.shows(sp.false, [self.constraints, *self.equations]):
+    def _existence(self, judge: Judge) -> Boolean:
+        known = [self.constraints, *self.equations]
+        if judge.shows(sp.false, known):
             return sp.false
-        if len(self.equations) == len(self.unknowns) == 1 and not self.constraints.has(*self.unknowns):
-            (x,) = self.unknowns
-            terms = coefficients(self._solution.equations[0], x)
-            if not any(term.has(x) for term in terms):  # then a polynomial that changes sign has a root
-                changes = (
-                    positive(-terms[0] * terms[-1]) if x.is_positive else nonzero(terms[-1] * (len(terms) + 1 & 1))
-                )
-                if self._judge.shows(changes, [self.constraints]):
-                    return self.constraints
-                if self._judge.shows(changes, [self.constraints, *self.equations]):
-                    return self._judge.simplified(self.constraints & changes)
-        return sp.And(self.constraints, *self.equations)
+        if len(self.equations) == len(self.unknowns) == 1:
+            enough = sign_change(self._solution.equations[0], self.unknowns[0], self.constraints)
+            if enough != sp.false and judge.shows(enough, known):
+                return judge.simplified(enough)
+        return sp.And(*known)
 
     @cached_property
     def state(self) -> dict[str, sp.Expr]:
         judge = Judge(self.setting)
-        values = {x: judge.oriented(value, [self.constraints]) for x, value in self._values.items()} | self._face.zeros
-        return {x.name: values.get(x, x) for x in self.setting.x}
+        root = {x: judge.oriented(value, [self.constraints]) for x, value in self._root.items()}
+        values = {x: judge.oriented(value, [self._limits]).xreplace(root) for x, value in self._values.items()}
+        for x, value in values.items() if root else ():
+            with contextlib.suppress(TooHard):
+                shorter = judge.oriented(value, [self.constraints])
+                if size(shorter) < size(value) and judge.shows(_admissible(sp.Dummy(), shorter), [self.constraints]):
+                    values[x] = shorter
+        return {x.name: (values | root | self._face.zeros).get(x, x) for x in self.setting.x}
+
+    def _inward(self, rate: sp.Expr) -> sp.Expr:
+        """A rate with those switches set that turn at the face itself, as ``max(y, 0)`` does where ``y`` is absent."""
+        rate, zeros = with_switches(rate), self._face.zeros
+        while turning := {each for each in rate.atoms(choose) if on_face(each.args[0], zeros) == 0}:
+            test, a, b = min(turning, key=sp.default_sort_key).args
+            if on_face(a - b, zeros) != 0 or positive(test) not in (sp.true, sp.false):
+                raise TooHard("it lies on a switch, where the rates have no Jacobian")
+            rate = rate.xreplace({choose(test, a, b): a if positive(test) == sp.true else b})
+        return rate
+
+    @cached_property
+    def _on_switch(self) -> Boolean:
+        """The condition that it lies where a switch turns."""
+        rates = sp.Tuple(*(on_face(self._inward(rate), self._face.zeros) for rate in self.setting.rates))
+        tests = {switch.args[0] for switch in rates.atoms(choose)}
+        if not tests:
+            return sp.false
+        edges = (rewritten(zero(switched(test, self._solution.sides)), self._values) for test in tests)
+        return Judge(self.setting).simplified(self._in_parameters(sp.Or(*edges)), [self.constraints])
 
     @cached_property
     def _linearised(self) -> tuple[sp.Matrix, bool]:
@@ -98,8 +119,10 @@ class SteadyState:
         setting, face, sides = self.setting, self._face, self._solution.sides
         if face.singular:
             raise TooHard("the rates are not defined there as written, and so have no Jacobian")
-        smooth, matrix = True, sp.zeros(len(setting.x))
-        for (i, rate), (j, x) in itertools.product(enumerate(map(with_switches, setting.rates)), enumerate(setting.x)):
+        if self._on_switch == sp.true:
+            raise TooHard("it lies on a switch, where the rates have no Jacobian")
+        rates, smooth, matrix = [self._inward(rate) for rate in setting.rates], True, sp.zeros(len(setting.x))
+        for (i, rate), (j, x) in itertools.product(enumerate(rates), enumerate(setting.x)):
             entry = on_face(derivative(rate, x), face.zeros)
             if undefined(entry):
                 along = on_face(rate, {other: value for other, value in face.zeros.items() if other != x})
@@ -120,13 +143,13 @@ class SteadyState:
         except TooHard:
             return None
         try:
-            return None if undefined(matrix) else matrix.applyfunc(tidy)
+            return None if undefined(matrix) else matrix.applyfunc(tidy).xreplace(self._root)
         except TooHard:
-            return matrix
+            return matrix.xreplace(self._root)
 
     def _within_totals(self, matrix: sp.Matrix) -> sp.Matrix:
         """The Jacobian with one variable eliminated for each total; present ones if possible, which keeps its blocks."""
-        x, totals = self.setting.x, list(self.setting.totals.values())
+        x, totals = self.setting.x, list(self.setting.fixed_sums)
         if not totals:
             return matrix
         weights, rows = sp.Matrix(totals).jacobian(x), list(range(len(totals)))
@@ -149,20 +172,54 @@ class SteadyState:
         chart = positive_chart(rates, self.setting.x)
         known = [self.constraints, *self.equations]
         implicit = [*face.limits(), *(map(zero, rates) if self.unknowns else ())]
-        parts, failure = [], None
+        parts, failure = [self._in_parameters(positive(self._solution.slope))], None  # a double root is not stable
         for block in blocks_of(self._within_totals(matrix)):
             try:
                 for claim in hurwitz(block, chart):
                     claim = judge.simplified(claim, implicit) if implicit else claim
-                    parts.append(judge.simplified(rewritten(claim, self._values), known))
+                    claim = self._shortened(rewritten(claim, self._values))
+                    parts.append(judge.simplified(self._in_parameters(claim), [*known, parts[0]]))
                     if parts[-1] == sp.false:
                         return sp.false
             except TooHard as error:
                 failure = error
-        stable = judge.simplified(sp.And(*parts), known)
+        stable = Judge(self.setting).simplified(sp.And(*parts), known)
         if stable != sp.false and (failure or not smooth):
             raise failure or TooHard("the rates are not smooth there, so that eigenvalues do not decide")
+        if irrational_parts(stable):  # so that it is false, and no error, where its roots and logarithms are not real
+            guards = (self._in_parameters(rewritten(guard, self._values)) for guard in self._solution.guards)
+            stable &= Judge(self.setting).simplified(sp.And(*guards))
         return stable
+
+    def _in_parameters(self, claim: Boolean) -> Boolean:
+        """A condition with the root put in. If squaring does not remove its radical, it is not multiplied out."""
+        if isinstance(claim, sp.And | sp.Or):
+            return claim.func(*map(self._in_parameters, claim.args))
+        result = rewritten(claim, self._root)
+        if result.is_Relational and irrational_parts(result) - irrational_parts(claim):
+            if not any(factor.power < 0 for value in self._root.values() for factor in product_of(value).open):
+                plain = claim.func(*(side.xreplace(self._root) for side in claim.args), evaluate=False)
+                return min(result, plain, key=size)
+        return result
+
+    def _shortened(self, claim: Boolean) -> Boolean:
+        """The shortest form of a condition that comes of solving the one equation for a parameter.
+
+        The equation's slope is a factor of the Jacobian's determinant, but shows as one only in such a form.
+        """
+        if len(self._solution.equations) != 1 or claim in (sp.true, sp.false):
+            return claim
+        forms = [claim]
+        for p, value in solved_for(self._solution.equations[0], self.setting.parameters):
+            try:
+                known = [rewritten(each, {p: value}) for each in (self._limits, positive(self._solution.slope))]
+                known.append(_admissible(p, value))
+                forms.append(Judge(self.setting).simplified(rewritten(claim, {p: value}), known, splits=0))
+            except TooHard:
+                continue
+            if forms[-1] in (sp.true, sp.false):
+                return forms[-1]
+        return min(forms, key=size)
 
     @cached_property
     def _stability(self) -> tuple[Boolean | None, list[str]]:
@@ -202,16 +259,15 @@ class SteadyState:
             notes.append(f"It is given by equations in {unknowns}, which may have several solutions.")
         if self.unknowns and self.exists is not None and self.exists.has(*self.unknowns):
             notes.append(f"It exists exactly if some values of {unknowns} meet the condition.")
-        switches = sp.Tuple(*(on_face(with_switches(rate), self._face.zeros) for rate in self.setting.rates))
-        edges = sp.Or(*(rewritten(zero(switch.args[0]), self._values) for switch in switches.atoms(choose)))
-        if (edges := Judge(self.setting).simplified(edges, [self.constraints])) != sp.false:
-            where = "It" if edges == sp.true else f"Where {in_words(edges)}, it"
-            notes.append(f"{where} lies on a switch, and the Jacobian and stability are those of one side only.")
+        if self.stable is not None and self.isolated and self._on_switch != sp.false:
+            where = in_words(self._on_switch)
+            notes.append(f"Where {where}, it lies on a switch, and the Jacobian and stability are those of one side.")
         return notes + self._stability[1] + self._home.notes
 
     def holds_at(self) -> Boolean:
         """The condition on all the variables present that they are this equilibrium."""
-        return sp.And(self.constraints, *self.equations, *(zero(x - value) for x, value in self._values.items()))
+        own = [*map(zero, self._solution.equations), nonnegative(self._solution.slope)]
+        return sp.And(self.constraints, *self.equations, *own, *(zero(x - value) for x, value in self._values.items()))
 
     def latex(self) -> str:
         """Its formulas and conditions as LaTeX for the body of a paper. It needs amsmath."""
@@ -260,7 +316,7 @@ class OnFace:
 
     @property
     def equilibria(self) -> list[SteadyState]:
-        return [each for each in self._solved[0] if each.exists != sp.false]
+        return sorted((each for each in self._solved[0] if each.exists != sp.false), key=lambda each: len(each.present))
 
     @cached_property
     def left_out(self) -> Boolean:
@@ -287,6 +343,42 @@ class OnFace:
         where = in_words(self.left_out) if size(self.left_out) <= _LONGEST_QUOTED else "the condition in left_out holds"
         advice = "To see them, put such a case among the hypotheses."
         return [f"Only where {where} may there be e{subject} that are not listed, such as a continuum. {advice}"]
+
+
+def _admissible(symbol: sp.Symbol, value: sp.Expr) -> Boolean:
+    """That a formula divides by no zero, and is positive if the symbol that it stands for must be."""
+    if symbol.is_positive:
+        return positive(value)
+    return sp.And(*(nonzero(factor.base) for factor in product_of(value).open if factor.power < 0))
+
+
+def sign_change(polynomial: sp.Expr, x: sp.Symbol, constraints: Boolean) -> Boolean:
+    """A condition under which a polynomial has a root that meets the constraints, by the intermediate value theorem.
+
+    It is false unless the constraints on ``x`` are one bound from below and one from above, at most.
+    """
+    terms = coefficients(polynomial, x)
+    if any(term.has(x) for term in terms):
+        return sp.false
+    ends: dict[int, sp.Expr] = {}
+    others = []
+    for claim in sp.And.make_args(constraints):
+        if not claim.has(x):
+            others.append(claim)
+            continue
+        line = coefficients(claim.lhs - claim.rhs, x) if isinstance(claim, sp.Gt) else ()
+        if len(line) != 2 or any(term.has(x) for term in line):
+            return sp.false
+        side = next((side for side in (-1, 1) if positive(-side * line[1]) == sp.true), 0)
+        if not side or side in ends:
+            return sp.false
+        ends[side] = -line[0] / line[1]
+    if x.is_positive:
+        others.append(nonnegative(ends.setdefault(-1, sp.S.Zero)))
+    if len(ends) == 2:
+        others.append(positive(ends[1] - ends[-1]))
+    low, high = (polynomial.xreplace({x: ends[k]}) if k in ends else terms[-1] * k ** (len(terms) - 1) for k in (-1, 1))
+    return sp.And(positive(-low * high), *others)
 
 
 def listing(names: Sequence[str]) -> str:
