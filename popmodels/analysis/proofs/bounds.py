@@ -8,7 +8,7 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from popmodels.analysis.proofs.flows import Flow, gathered, listed, terms
+from popmodels.analysis.proofs.flows import Flow, finite, gathered, listed, terms
 from popmodels.analysis.proofs.prove import Proof
 from popmodels.analysis.proofs.ratios import TooHard, factored
 from popmodels.analysis.proofs.setting import Setting
@@ -21,11 +21,14 @@ Sum = dict[sp.Symbol, sp.Expr]  # a weight, or a bound, for each variable
 
 
 class Estimate(NamedTuple):
-    """``function' <= supply - decay*function``, so that it ends up below any number above ``bound``."""
+    """``function' <= supply - decay*function``, so that it ends up below any number above ``bound``.
+
+    Without a supply and a decay, it falls wherever it is above the bound.
+    """
 
     function: sp.Expr
-    supply: sp.Expr
-    decay: sp.Expr
+    supply: sp.Expr | None
+    decay: sp.Expr | None
     bound: sp.Expr
     condition: Boolean = sp.true
 
@@ -65,7 +68,7 @@ class _Search:
         if (leak := flow.leak()) is not None:
             raise TooHard(f"{leak} is not shown to stay non-negative")
         self.flow = flow
-        self.terms = {x: terms(rate, flow.x) for x, rate in flow.rates.items()}
+        self.terms = {x: _terms(rate, flow.x) for x, rate in flow.rates.items()}
         self.known: Sum = {}
         self.starts: list[sp.Symbol] = []
         self.answers: dict[Boolean, bool] = {}
@@ -85,6 +88,9 @@ class _Search:
                 words.append(f"{total} is conserved.")
         while len(self.known) < len(flow.x):
             steps.append(step := self.record(self.next_step()))
+            if step.decay is None:
+                words.append(f"{step.function} falls wherever it is above {step.bound}, whatever the others are.")
+                continue
             right = step.supply - step.decay * sp.Symbol("W")
             end = (
                 f"its upper limit is at most {step.bound}"
@@ -119,11 +125,25 @@ class _Search:
             if (step := self.estimate(weights)) and step.condition == sp.true:
                 return step
             conditional += [step] if step else []
+        for x in self.flow.x:
+            if x not in self.known and (step := self.ceiling(x)):
+                return step
         for step in sorted(conditional, key=lambda step: -len(step.function.free_symbols & {*self.flow.x})):
             if not self.flow.shows(sp.Not(step.condition)):
                 return step
         left = listed(x for x in self.flow.x if x not in self.known)
         raise TooHard(f"no weighted sum was shown to limit {left}")
+
+    def ceiling(self, x: sp.Symbol) -> Estimate | None:
+        """A level above which a variable falls, at least as fast as it would without the others."""
+        rate = self.flow.rates[x]
+        alone = rate.xreplace({y: sp.S.Zero for y in self.flow.x if y != x})
+        if not finite(alone) or not self.flow.smooth([alone], [x]):
+            return None
+        for level in (sp.S.One, *(p for p in self.flow.setting.parameters if p.is_positive and rate.has(p))):
+            if self.flow.shows(alone < 0, x > level) and self.flow.shows(rate <= alone, x > level):
+                return Estimate(x, None, None, level)
+        return None
 
     def sums(self) -> Iterator[Sum]:
         """Each variable alone, all together, and each with those that feed it."""
@@ -191,18 +211,21 @@ class _Search:
             decays.append(rate)
             conditions += [] if self.shows(rate > 0) else [rate > 0]
         condition = sp.And(*conditions)
-        if conditions and supply == 0 and all(self.shows(a <= 0) for a in powers.values()):
-            # A bound that holds only in the limit lets W grow for a while.
-            if all(self.shows(factored(a) * shape <= 0) for shape, a in change.items()):
-                self.starts.append(self.flow.fresh(f"W_{'0' * (len(self.starts) + 1)}"))
-                return Estimate(function, sp.S.Zero, sp.S.Zero, self.starts[-1])
+        # By the exact terms, since a bound that holds only in the limit lets W grow for a while.
+        if conditions and supply == 0 and all(self.shows(factored(a) * shape <= 0) for shape, a in change.items()):
+            self.starts.append(self.flow.fresh(f"W_{'0' * (len(self.starts) + 1)}"))
+            return Estimate(function, sp.S.Zero, sp.S.Zero, self.starts[-1])
         if condition == sp.false or condition.has(*self.starts):
             return None
-        growth = [_gains(own[x].get(sp.S.One, sp.S.Zero)) / weights[x] for x in weights]
+        linears = [own[x].get(sp.S.One, sp.S.Zero) / weights[x] for x in weights]
+        growth = [-a if a.is_negative else _gains(a) for a in linears]
         decay = sp.Min(*decays) if decays else next((a for a in growth if a.is_positive), sp.S.One)
         for x in (x for x in weights if tops[x] is not None or x in self.known):
             gains = {degree: _gains(a) for degree, a in own[x].items() if not self.shows(a <= 0)}
-            gains[sp.S.One] = gains.get(sp.S.One, 0) + decay * weights[x]
+            linear = own[x].get(sp.S.One, sp.S.Zero) + decay * weights[x]
+            spent = self.shows(factored(linear) <= 0)
+            gains[sp.S.One] = sp.S.Zero if spent else _gains(linear)
+            gains = {k: a for k, a in gains.items() if a != 0}
             for k, a in gains.items():
                 if (d := tops[x]) is None:
                     supply += a * self.known[x] ** k
@@ -270,6 +293,11 @@ class _Search:
             return []
         most = sp.Add(*(_gains(a) * shape.xreplace(self.known) for shape, a in parts.items()))
         return [most**exponent] if most.is_positive else []
+
+
+def _terms(rate: sp.Expr, x: tuple[sp.Symbol, ...]) -> dict[sp.Expr, sp.Expr]:
+    """The terms of a rate, with each variable's powers brought together even if they are not numbers."""
+    return gathered((sp.powsimp(shape), a) for shape, a in terms(sp.expand_power_base(rate), x).items())
 
 
 def _degree(power: sp.Expr) -> sp.Expr:

@@ -31,16 +31,20 @@ class Descent(NamedTuple):
 
 
 def descents(flow: Flow, change: sp.Expr, point: Point, positive: Collection[sp.Symbol]) -> Iterator[Descent]:
-    """Ways to show that ``change`` is nowhere positive, where the variables ``positive`` are and no density negative."""
+    """Ways to show ``change <= 0`` wherever no density is negative, and those in ``positive`` are above zero."""
     absent = [x for x in flow.x if point[x] == 0 and x.is_positive]
     with contextlib.suppress(TooHard):
         found, rest = _peeled(flow, change, point, absent, positive)
         for method in (_means, _squares):
             with contextlib.suppress(TooHard):
                 yield found.plus(method(flow, rest, point))
-        others, last = _peeled(flow, rest, point, [x for x in flow.x if x not in absent], positive)
-        if last == 0:
-            yield found.plus(others)
+        present = [x for x in flow.x if x not in absent]
+        for order in (present, present[::-1]):
+            with contextlib.suppress(TooHard):
+                others, last = _peeled(flow, rest, point, order, positive)
+                if last == 0:
+                    yield found.plus(others)
+                    break
     if absent:
         with contextlib.suppress(TooHard):
             yield _squares(flow, factored(change), point)

@@ -53,7 +53,7 @@ def dulac(flow: Flow, point: Mapping[sp.Symbol, sp.Expr] | None = None) -> NoCyc
     if not inside.smooth(flow.rates.values(), flow.x):
         raise TooHard("the rates are not shown to be smooth on a convex region that holds the domain")
     values = sample(flow, _DRAWN)
-    count = len(next(iter(values.values()), [0]))
+    count = len(next(iter(values.values())))
     values = chosen(values, np.ones(count, bool), _KEPT)
     values |= draw(flow.x, (min(count, _KEPT), _STATES), spread=3)
     within = evaluate(sp.And(*(margin > 0 for margin in edges)), values)
@@ -68,8 +68,9 @@ def dulac(flow: Flow, point: Mapping[sp.Symbol, sp.Expr] | None = None) -> NoCyc
         if inside.smooth([function], flow.x) and _one_sign(inside, change if above else -change):
             divergence = factored(change * function)
             reason = (
-                f"With B = {function}, the divergence of B times the rates is {divergence}. On a convex region it keeps "
-                "one sign, and is zero on no open set. By Dulac's criterion no closed orbit has all densities positive."
+                f"With B = {function}, the divergence of B times the rates is {divergence}. "
+                "On a convex region it keeps one sign, and is zero on no open set. "
+                "By Dulac's criterion no closed orbit has all densities positive."
             )
             return NoCycles(True, None, reason, function, divergence)
         if (tries := tries + 1) == _MOST_TRIES:

@@ -181,7 +181,8 @@ _NUMERIC: dict[Any, Any] = {
     sp.Add: np.add, sp.Mul: np.multiply, sp.Pow: np.power, sp.Min: np.minimum, sp.Max: np.maximum,
     sp.And: np.logical_and, sp.Or: np.logical_or, sp.Not: np.logical_not, sp.Eq: np.equal, sp.Ne: np.not_equal,
     sp.Gt: np.greater, sp.Ge: np.greater_equal, sp.Lt: np.less, sp.Le: np.less_equal,
-    sp.exp: np.exp, sp.log: np.log, sp.Abs: np.abs, sp.tanh: np.tanh, sp.sin: np.sin, sp.cos: np.cos, sp.atan: np.arctan,
+    sp.exp: np.exp, sp.log: np.log, sp.Abs: np.abs, sp.tanh: np.tanh, sp.atan: np.arctan,
+    sp.sin: np.sin, sp.cos: np.cos,
 }  # fmt: skip
 
 
@@ -206,7 +207,7 @@ def sample(flow: Flow, count: int, extra: Iterable[sp.Symbol] = ()) -> dict[sp.S
     Half lie about 1 and half about the model's own values, since numbers in the formulas may set another scale.
     """
     setting = flow.setting
-    values = draw((*setting.parameters, *setting.totals, *extra), (count, 1))
+    values = draw((*setting.parameters, *setting.totals, *extra, flow.fresh("spare")), (count, 1))  # never none
     for symbol, value in setting.values.items():
         values[symbol][1::2] *= abs(float(value)) or 1
     for claim in flow.given:

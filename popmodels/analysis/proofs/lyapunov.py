@@ -1,20 +1,22 @@
 """When an equilibrium attracts every positive start: by a Lyapunov function, or in the plane by Poincare-Bendixson."""
 
 import contextlib
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
+from popmodels.analysis.proofs import signs
 from popmodels.analysis.proofs.descent import Descent, Point, descents, ends, settled
-from popmodels.analysis.proofs.dulac import dulac
-from popmodels.analysis.proofs.flows import ROUNDING, Flow, chosen, evaluate, finite, listed, sample, terms
-from popmodels.analysis.proofs.prove import Budget, Proof
+from popmodels.analysis.proofs.factors import size
+from popmodels.analysis.proofs.flows import Flow, finite, listed, terms
+from popmodels.analysis.proofs.planar import on_line, planar
+from popmodels.analysis.proofs.prove import Budget
 from popmodels.analysis.proofs.ratios import TooHard, factored
 from popmodels.analysis.proofs.setting import Setting
+from popmodels.analysis.proofs.target import WORK, Attraction, Target
 from popmodels.analysis.proofs.volterra import Family, families, weights
 from popmodels.model.errors import ModelError, shorten
 from popmodels.model.parse import parse_expression
@@ -24,27 +26,10 @@ if TYPE_CHECKING:
     from popmodels.analysis.proofs.steady import SteadyState
     from popmodels.analysis.proofs.theory import Theory
 
-_WORK = 0.5  # of one proof, for each of the two routes: the questions that succeed are small
-_MOST_VARIABLES = 8  # the search for weights grows as a binomial coefficient
-_DRAWN = 4000  # sets of parameters: the rarest state of a four-level food chain is stable at some dozens of them
-_KEPT = 60  # of those at which the equilibrium is stable, to rank the candidates by
 
-
-@dataclass(frozen=True, repr=False)
-class Attraction(Proof):
-    """That an equilibrium attracts every positive start if ``condition`` holds, which includes that it exists.
-
-    ``holds`` is True if no more is needed than the theory's hypotheses, and otherwise None. ``function`` is a Lyapunov
-    function and ``derivative`` its rate along orbits, if the argument uses one. ``steps`` is the argument in words.
-    """
-
-    condition: Boolean = sp.false
-    function: sp.Expr | None = None
-    derivative: sp.Expr | None = None
-    steps: tuple[str, ...] = ()
-
-    def _heading(self) -> str:
-        return f"Proved if {self.condition}" if self.holds is None and self.steps else super()._heading()
+# Symbols in the conditions that a function needs. A four-level food chain's have 50; longer ones nobody reads,
+# and they take seconds to simplify.
+_LONGEST_NEEDS = 120
 
 
 def derivative(setting: Setting, function: Any) -> sp.Expr:
@@ -87,62 +72,8 @@ def _expression(setting: Setting, function: Any) -> sp.Expr:
     return parse_expression(function, known, "the function")
 
 
-class _Search:
-    def __init__(self, theory: "Theory", state: "SteadyState") -> None:
-        setting = theory.setting
-        if len(setting.x) > _MOST_VARIABLES:
-            raise TooHard(f"the model has more than {_MOST_VARIABLES} variables")
-        if not state.isolated:
-            raise TooHard("the equilibrium is one of a continuum")
-        if state.exists is None:
-            raise TooHard("it is not known when the equilibrium exists")
-        self.theory, self.state = theory, state
-        self.exists = sp.true if state.exists.has(*setting.x) else state.exists  # else the equations stand for it
-        self.flow = flow = Flow.of(setting, _WORK)
-        self.stars = {x: flow.fresh(f"{x.name}_star", x.is_positive) for x in setting.x}
-        self.unknowns = {x: self.stars[x] for x in state.unknowns}
-        self.point = {x: state.state[x.name].xreplace(self.unknowns) for x in setting.x}
-        self.equations = [equation.xreplace(self.unknowns) for equation in (*state.equations, state.constraints)]
-        self.values = self.stable_samples()
-        self.failure = "no function of Volterra's kind was found to decrease along all orbits"
-        if (leak := flow.leak()) is not None:
-            raise TooHard(f"{leak} is not shown to stay non-negative")
-        if not flow.keeps_domain():
-            raise TooHard("orbits are not shown to stay in the domain")
-
-    def stable_samples(self) -> dict[sp.Symbol, np.ndarray]:
-        """Parameters at which the equilibrium exists and has no growing mode, with its place there."""
-        flow = self.flow
-        values = sample(flow.assuming(self.exists), _DRAWN, self.unknowns.values())
-        zero = np.zeros_like(next(iter(values.values()), np.zeros((1, 1))))
-        place = {x: evaluate(value, values) + zero for x, value in self.point.items()}
-        entries = [evaluate(entry, values | place) + zero for entry in flow.setting.jacobian]
-        jacobians = np.nan_to_num(np.hstack(entries), posinf=0, neginf=0).reshape(-1, len(place), len(place))
-        rates = np.linalg.eigvals(jacobians)
-        keep = rates.real.max(axis=1) <= ROUNDING * abs(rates).max(axis=1)
-        for x, column in place.items():
-            keep &= (column >= 0).ravel() | (not x.is_positive)
-        if not keep.any():
-            raise TooHard("no parameters were found at which the equilibrium exists and is stable")
-        return chosen(values | {self.stars[x]: column for x, column in place.items()}, keep, _KEPT)
-
-    def share(self, condition: Boolean) -> float:
-        """The share of the stable samples at which a condition holds."""
-        return float(np.mean(evaluate(condition, self.values)))
-
-    def best(self, found: Iterable[Attraction]) -> Attraction:
-        """The first argument that covers every stable sample, or else the widest."""
-        widest = None
-        for each in found:
-            if widest is None or self.share(each.condition) > self.share(widest.condition):
-                widest = each
-            if self.share(widest.condition) == 1:
-                break
-        if widest is None:
-            raise TooHard(self.failure)
-        if self.state.exists is not None and self.state.exists != self.exists:
-            return replace(widest, holds=None, condition=widest.condition & self.state.exists)
-        return widest
+class _Search(Target):
+    """The arguments that a Lyapunov function gives."""
 
     def any(self) -> Iterator[Attraction]:
         flows = list(self.flow.reductions())
@@ -150,41 +81,11 @@ class _Search:
             for flow in flows:
                 with contextlib.suppress(TooHard):
                     yield from method(flow)
-        budget = Budget(_WORK)
+        budget = Budget(WORK)
         for flow in flows:
             with contextlib.suppress(TooHard):
-                yield from self.planar(replace(flow, budget=budget))
-
-    def tidy(self, conditions: Iterable[Boolean]) -> Boolean:
-        """The conditions together with existence, less each that the rest imply."""
-        flow = replace(self.flow, budget=Budget(_WORK))
-        kept = list(dict.fromkeys(part for each in (*conditions, self.exists) for part in sp.And.make_args(each)))
-        for each in sorted(kept, key=lambda each: -sp.count_ops(each)):
-            if flow.shows(each, *(other for other in kept if other != each)):
-                kept.remove(each)
-        return sp.And(*kept)
-
-    def result(self, conditions: Iterable[Boolean], steps: Iterable[str], *function: sp.Expr) -> Attraction:
-        condition, steps = self.tidy(conditions), tuple(steps)
-        if self.unknowns:
-            stars = listed(self.unknowns.values())
-            steps = (f"Here {stars} stands for the equilibrium's own {listed(self.unknowns)}.", *steps)
-        holds = True if condition == sp.true else None
-        return Attraction(holds, None, " ".join(steps), condition, *(function or (None, None)), steps=steps)
-
-    def without_driven(self, flow: Flow, keep: Collection[sp.Basic] = ()) -> Flow:
-        """Leave out each variable that acts on no other, and relaxes linearly to what the others dictate."""
-        for x, rate in flow.rates.items():
-            rates = {y: other for y, other in flow.rates.items() if y != x}
-            if x in keep or not rates or any(other.has(x) for other in rates.values()) or rate.diff(x).has(x):
-                continue
-            if finite(decay := rate.diff(x).xreplace(self.point)) and flow.shows(
-                decay < 0, self.exists, *self.equations
-            ):
-                step = f"{x} acts on none of the rest and obeys a linear equation that decays, so it follows them."
-                margins = tuple(margin for margin in flow.margins if not margin.has(x))
-                return self.without_driven(replace(flow, rates=rates, margins=margins, steps=(*flow.steps, step)), keep)
-        return flow
+                yield from planar(self, replace(flow, budget=budget))
+                yield from on_line(self, replace(flow, budget=budget))
 
     def volterra(self, whole: Flow) -> Iterator[Attraction]:
         flow = self.without_driven(whole)
@@ -194,7 +95,7 @@ class _Search:
                 yield from self.weighted(family, {self.stars[x]: self.point[x] for x in flow.x}, {})
 
     def squares(self, flow: Flow) -> Iterator[Attraction]:
-        """With squares for the variables that have an inflow; the first gives way to the sum of all if that is linear."""
+        """With squares for what has an inflow. The first gives way to the sum of all, if that has a linear rate."""
         fed = [x for x, rate in flow.rates.items() if rate.xreplace({x: sp.S.Zero}) != 0]
         if not fed or not flow.smooth(flow.rates.values()):
             return
@@ -228,15 +129,19 @@ class _Search:
     def lasalle(
         self, flow: Flow, descent: Descent, point: Point, positive: Collection[sp.Symbol], formulas: Point
     ) -> tuple[list[Boolean], list[str]] | None:
-        """The conditions and the last steps, if only the equilibrium stays where V' = 0. Equality is allowed if it can be."""
+        """The conditions, with equality if it may be, and the last steps; if only the equilibrium keeps V' = 0."""
         needs = [(a, True) for a in descent.strict] + [(a, False) for a in descent.weak if a != 0]
         needs = [(a, strict) for a, strict in dict.fromkeys(needs) if not a.is_positive]
+        if sum(size(a) for a, _ in needs) > _LONGEST_NEEDS:
+            return None
         exact = {a: factored(a.xreplace(formulas)) for a, _ in needs}
         if not finite(*exact.values()) or not self.share(sp.And(*(_above(exact[a], strict) for a, strict in needs))):
             return None
         sure = {
             a for a, _ in needs if self.share(a > 0) == 1 and flow.shows(exact[a] > 0, self.exists, *self.equations)
         }
+        if sum(size(exact[a]) for a in exact.keys() - sure) > _LONGEST_NEEDS:
+            return None
         if any(exact[a].has(*self.unknowns.values()) for a in exact.keys() - sure):
             return None
         for tight in dict.fromkeys((False, any(not strict and a not in sure and exact[a] != 0 for a, strict in needs))):
@@ -278,7 +183,7 @@ class _Search:
                     yield self.result([needed, extra, *found[0]], [step, *found[1]], function, change)
 
     def proper(self, flow: Flow, function: sp.Expr) -> tuple[list[sp.Symbol], Boolean, str] | None:
-        """Why orbits on which V does not rise stay in a compact set where it is smooth: the variables kept above zero."""
+        """If V keeps orbits in a compact set where it is smooth: what stays above zero, on what condition, and why."""
         parts = [a * shape for shape, a in terms(sp.expand_log(function), flow.x).items()]
         alone = {x: sp.Add(*(part for part in parts if part.free_symbols & {*flow.x} == {x})) for x in flow.x}
         mixed = sp.Add(*(part for part in parts if len(part.free_symbols & {*flow.x}) > 1))
@@ -295,79 +200,10 @@ class _Search:
         )
         return positive, self.theory.bounded.condition, step + "."
 
-    def local(self) -> list[Boolean]:
-        """Conditions to try, the widest first: stability with its edge, and without."""
-        if (stable := self.state.stable) is None:
-            return []
-        if stable.has(*self.flow.x):
-            return [sp.true] if self.flow.shows(stable.xreplace(self.unknowns), *self.equations) else []
-        weak = stable.replace(sp.Gt, sp.Ge).replace(sp.Lt, sp.Le)
-        return list(dict.fromkeys((weak, stable)))
-
-    def planar(self, whole: Flow) -> Iterator[Attraction]:
-        """On a line or in the plane: bounded orbits, no cycle, and no other equilibrium that a positive start can reach.
-
-        An orbit that does not end among equilibria crosses a short segment twice or is closed, and so fences in an
-        equilibrium with positive densities. If there is none, that settles it. If it is the stable one, then forwards or
-        backwards in time the orbit stays inside the fence, and tends to it or to a cycle.
-        """
-        flow = self.without_driven(whole)
-        if len(flow.x) > 2 or not whole.smooth(whole.rates.values()):
-            return
-        if self.theory.bounded.condition == sp.false:
-            return
-        point = {x: self.point[x] for x in flow.x}
-        inner = len(point) == 2 and not any(x.is_positive and value == 0 for x, value in point.items())
-        growth = {
-            x: rate.diff(x) for x, rate in flow.rates.items() if x.is_positive and rate.xreplace({x: sp.S.Zero}) == 0
-        }
-        closed, region = flow.closure()
-        here = sp.And(*(sp.Eq(closed.get(x, x), value) for x, value in point.items()))
-        repels = [sp.And(sp.Eq(closed[x], 0), rate.xreplace(closed) > 0) for x, rate in growth.items()]
-        resting = [sp.Eq(rate.xreplace(closed), 0) for rate in flow.rates.values()]
-        # The list of equilibria only suggests the condition. The solver then looks at the whole region.
-        rivals = [self.harmless(other, growth) for other in self.theory.equilibria or () if other is not self.state]
-        for local in self.local()[-1:] if inner else self.local() or [sp.true]:
-            condition = sp.And(local, self.theory.bounded.condition, *rivals)
-            if not self.share(condition):
-                continue
-            assumed = flow.assuming(condition := self.tidy([condition]), *self.equations)
-            if not assumed.shows(sp.Or(here, *repels), *resting, *region):
-                continue
-            steps = [
-                "Orbits are bounded.",
-                "At any other equilibrium an absent variable grows, so no positive start ends there.",
-            ]
-            if len(point) == 1:
-                steps.append("On a line every bounded orbit tends to an equilibrium.")
-            elif not inner:
-                steps.append("No equilibrium has all densities positive, so there is none for a cycle to surround.")
-            elif proof := dulac(assumed, point):
-                steps += ["The equilibrium is stable.", proof.reason]
-            else:
-                continue
-            steps += ["By the Poincare-Bendixson theorem every positive start tends to it."] * (len(point) == 2)
-            yield self.result([condition], [*steps, *flow.steps[::-1]])
-            return
-
-    def harmless(self, other: "SteadyState", growth: Point) -> Boolean:
-        """That another equilibrium does not exist or can be invaded, as far as formulas say."""
-        if other.exists is None or other.exists.has(*self.flow.x):
-            return sp.true
-        at = {x: other.state[x.name] for x in self.flow.x}
-        rates = [factored(rate.xreplace(at)) for x, rate in growth.items() if at[x] == 0]
-        if not other.isolated or any(rate.has(*self.flow.x) for rate in rates):
-            return sp.true
-        return sp.Or(sp.Not(other.exists), *(_above(rate, True) for rate in rates))
-
 
 def _edges(positive: Collection[sp.Symbol]) -> str:
     return f" and as {' or '.join(map(str, positive))} goes to zero" if positive else ""
 
 
 def _above(expression: sp.Expr, strict: bool) -> Boolean:
-    """That a factored expression is positive, or not negative, as a textbook would write it."""
-    factors = [factor for factor in sp.Mul.make_args(expression) if not factor.is_positive]
-    rest = sp.Mul(*(sp.S.NegativeOne if factor.is_negative else factor for factor in factors))
-    losses = sp.Add(*(-part for part in sp.Add.make_args(rest) if rest.is_Add and part.is_negative))
-    return rest + losses > losses if strict else rest + losses >= losses
+    return signs.positive(expression) if strict else signs.nonnegative(expression)

@@ -22,7 +22,7 @@ Row = tuple[sp.Expr, ...]  # a linear equation for the weights
 
 
 class Family(NamedTuple):
-    """The sums of weighted terms with these ``slopes``, about ``point``: a symbol for each variable that is not zero."""
+    """Sums of weighted terms with these ``slopes``, about ``point``: a symbol for each variable that is not zero."""
 
     flow: Flow
     point: Point
@@ -49,7 +49,7 @@ def _integral(slope: sp.Expr, x: sp.Symbol, star: sp.Expr) -> sp.Expr:
 
 
 def families(flow: Flow, point: Point, squares: bool) -> Iterator[Family]:
-    """Volterra's terms, and Hsu's for a food with a nonlinear uptake; or ``squares`` for all that has an inflow."""
+    """Volterra's terms, and Hsu's for a food whose uptake calls for them; or ``squares`` for all that has an inflow."""
     slopes, rates, uptakes = {}, {}, {}
     for x, rate in flow.rates.items():
         star, fed = point[x], rate.xreplace({x: sp.S.Zero}) != 0
@@ -60,17 +60,26 @@ def families(flow: Flow, point: Point, squares: bool) -> Iterator[Family]:
         # Taking away what is zero at the equilibrium removes a parameter, and V' shows its sign without the formulas.
         inflow = sp.S.One in terms(rate, flow.x) or slopes[x] == x - star
         rates[x] = rate if star == 0 else rate - rate.xreplace(point) * (1 if inflow else x / star)
-        for shape, a in terms(rate, flow.x).items():
-            others, uptake = shape.as_independent(x, as_Add=False)
-            if star != 0 and x.is_positive and a.is_negative and others != 1 and uptake.free_symbols & {*flow.x} == {x}:
-                slope = factored(1 - uptake.xreplace(point) / uptake)
-                if factored(slope / slopes[x]).has(x) and all(ends(flow, slope, x)) and flow.smooth([slope], [x]):
-                    uptakes[x] = slope
+        if not squares and star != 0 and x.is_positive:
+            for slope in _uptake_slopes(flow, x, point):
+                uptakes.setdefault(x, slope)
     positive = tuple(x for x in flow.x if point[x] != 0 and slopes[x] != x - point[x])
     if finite(*rates.values()):
         yield Family(replace(flow, rates=rates), point, slopes, positive)
-        if uptakes and not squares:
+        if uptakes:
             yield Family(replace(flow, rates=rates), point, slopes | uptakes, positive)
+
+
+def _uptake_slopes(flow: Flow, x: sp.Symbol, point: Point) -> Iterator[sp.Expr]:
+    """A consumer's response to the food ``x``, over its uptake, where that is not Volterra's slope (Hsu 1978)."""
+    for shape, a in terms(flow.rates[x], flow.x).items():
+        consumer, uptake = shape.as_independent(x, as_Add=False)
+        if a.is_negative and consumer in flow.x and uptake.free_symbols & {*flow.x} == {x}:
+            growth = factored(flow.rates[consumer] / consumer).xreplace({y: point[y] for y in flow.x if y != x})
+            slope = factored((growth - growth.xreplace(point)) / uptake).as_independent(x, as_Add=False)[1]
+            for each in (slope, -slope) if finite(slope) and factored(slope * x / (x - point[x])).has(x) else ():
+                if all(ends(flow, each, x)) and flow.smooth([each], [x]):
+                    yield each
 
 
 def _equations(family: Family) -> list[Row]:
@@ -101,7 +110,7 @@ def _equations(family: Family) -> list[Row]:
 
 def weights(family: Family, values: Values) -> Iterator[Row]:
     """Weights under which V' <= 0 at all sampled states, for as many of the sampled parameters as can be."""
-    flow, n = family.flow, len(family.flow.x)
+    n = len(family.flow.x)
     if n == 1:
         yield (sp.S.One,)
         return
