@@ -153,10 +153,15 @@ class _Search(Target):
                     f"On an orbit that keeps V' = 0, these are in turn at the equilibrium: {listed(order)}.",
                     "By LaSalle's invariance principle every positive start tends to it.",
                 ]
-                conditions = [_above(exact[a], strict) for a, strict in chosen_needs if a not in sure]
+                conditions = [_above(self.cleared(exact[a]), strict) for a, strict in chosen_needs if a not in sure]
                 return conditions, [*steps, *flow.steps[::-1]]
         self.failure = "V' <= 0, but other orbits than the equilibrium may keep V' = 0"
         return None
+
+    def cleared(self, quotient: sp.Expr) -> sp.Expr:
+        """A product with the sign of a quotient, if that is defined wherever the equilibrium exists."""
+        top, bottom = sp.fraction(quotient)
+        return top * bottom if self.flow.shows(sp.Ne(bottom, 0), self.exists) else quotient
 
     def own(self, function: sp.Expr) -> Iterator[Attraction]:
         """The arguments from the user's function."""
