@@ -277,6 +277,35 @@ def _undone(part: sp.Expr, value: sp.Expr, x: sp.Symbol) -> tuple[sp.Expr, tuple
     return tidy(-terms[0] / terms[1]), guards
 
 
+def sign_change(polynomial: sp.Expr, x: sp.Symbol, constraints: Boolean) -> Boolean:
+    """A condition under which a polynomial has a root that meets the constraints, by the intermediate value theorem.
+
+    It is false unless the constraints on ``x`` are one bound from below and one from above, at most.
+    """
+    terms = coefficients(polynomial, x)
+    if any(term.has(x) for term in terms):
+        return sp.false
+    ends: dict[int, sp.Expr] = {}
+    others = []
+    for claim in sp.And.make_args(constraints):
+        if not claim.has(x):
+            others.append(claim)
+            continue
+        line = coefficients(claim.lhs - claim.rhs, x) if isinstance(claim, sp.Gt) else ()
+        if len(line) != 2 or any(term.has(x) for term in line):
+            return sp.false
+        side = next((side for side in (-1, 1) if positive(-side * line[1]) == sp.true), 0)
+        if not side or side in ends:
+            return sp.false
+        ends[side] = -line[0] / line[1]
+    if x.is_positive:
+        others.append(nonnegative(ends.setdefault(-1, sp.S.Zero)))
+    if len(ends) == 2:
+        others.append(positive(ends[1] - ends[-1]))
+    low, high = (polynomial.xreplace({x: ends[k]}) if k in ends else terms[-1] * k ** (len(terms) - 1) for k in (-1, 1))
+    return sp.And(positive(-low * high), *others)
+
+
 def _never_zero(formula: sp.Expr) -> bool:
     product = product_of(formula)
     return product.constant != 0 and not product.zeros

@@ -164,6 +164,7 @@ def undefined(formula: sp.Basic) -> bool:
     )
 
 
+@functools.lru_cache(maxsize=_FORMULAS_KEPT)
 def size(formula: sp.Basic) -> int:
     """The number of symbols and numbers in a formula or condition."""
     return sum(map(size, formula.args)) or 1

@@ -9,7 +9,7 @@ from sympy.logic.boolalg import Boolean
 
 from popmodels.analysis.proofs.factors import Parts, coefficients, irrational_parts, joined, product_of, size, tidy
 from popmodels.analysis.proofs.ratios import Ratio, TooHard
-from popmodels.analysis.proofs.signs import positive
+from popmodels.analysis.proofs.signs import kept_whole, positive
 
 _LARGEST_BLOCK = 6  # rows; the last Hurwitz determinant of the next size has too many terms even for sparse models
 
@@ -25,7 +25,7 @@ def hurwitz(block: sp.Matrix, chart: dict[sp.Symbol, sp.Expr]) -> Iterator[Boole
         raise TooHard(f"{block.rows} variables are coupled, and the Routh-Hurwitz conditions are too long")
     entries = [block[i, j] for i in range(block.rows) for j in range(block.rows) if i != j]
     cooperative = all(entry == 0 or positive(entry) == sp.true for entry in entries)
-    plain = set()
+    plain: set[int] = set()
     if chart and block.rows > 1:
         try:
             parts = Parts(block.xreplace(chart))
@@ -37,10 +37,25 @@ def hurwitz(block: sp.Matrix, chart: dict[sp.Symbol, sp.Expr]) -> Iterator[Boole
                 plain |= {k} if sign else set()
         except TooHard:
             pass
-    parts = Parts(block)
-    for k, test in enumerate(_tests(parts.ratios, block.rows, cooperative, plain)):
-        if k not in plain:
-            yield positive(joined(parts.product(test)))
+    try:
+        parts = Parts(block)
+        for k, test in enumerate(_tests(parts.ratios, block.rows, cooperative, plain)):
+            if k not in plain:
+                yield positive(joined(parts.product(test)))
+            plain.add(k)
+    except TooHard:  # the remaining conditions, as polynomials in the entries
+        names = [sp.Symbol(f"entry {k}") if entry != 0 else entry for k, entry in enumerate(block)]
+        parts, entries_of = Parts(names), {name: entry for name, entry in zip(names, block, strict=True) if entry != 0}
+        for k, test in enumerate(_tests(parts.ratios, block.rows, cooperative, plain)):
+            if k not in plain:
+                yield kept_whole(sp.Gt, joined(parts.product(test)).xreplace(entries_of))
+
+
+def determinant(matrix: sp.Matrix) -> sp.Expr:
+    """The determinant, factored."""
+    parts, rows = Parts(matrix), tuple(range(matrix.rows))
+    minor = _minors(lambda i, j: parts.ratios[i * matrix.rows + j], parts.ratios[0] * 0)
+    return joined(parts.product(minor(rows, rows)))
 
 
 def _tests(entries: Sequence[Ratio], n: int, cooperative: bool, skipped: set[int] | None = None) -> Iterator[Ratio]:
@@ -54,9 +69,9 @@ def _tests(entries: Sequence[Ratio], n: int, cooperative: bool, skipped: set[int
     a[0] = Ratio(zero.bottom, zero.bottom)
     chosen = [a[k] for k in sorted({1, *range(n, 0, -2)})]
     yield from chosen
-    determinant = _minors(lambda i, j: a.get(2 * j - i + 1, zero), zero)
+    hurwitz_minor = _minors(lambda i, j: a.get(2 * j - i + 1, zero), zero)
     for position, k in enumerate(reversed(range(n - 1, 1, -2)), len(chosen)):
-        yield zero if position in (skipped or ()) else determinant(tuple(range(k)), tuple(range(k)))
+        yield zero if position in (skipped or ()) else hurwitz_minor(tuple(range(k)), tuple(range(k)))
 
 
 def _minors(entry: Callable[[int, int], Ratio], zero: Ratio) -> Callable[[tuple[int, ...], tuple[int, ...]], Ratio]:

@@ -1,5 +1,6 @@
 """Conditions on the signs of formulas, written as a textbook would, and cleared of what is already known."""
 
+import contextlib
 import functools
 import zlib
 from collections import Counter
@@ -29,6 +30,8 @@ _SHARE = 0.02  # of a proof's work, for one question: what can be decided at all
 _MOST_UNDECIDED = 3  # questions, after which the rest of a condition is left as it is: they would be as hard
 _LARGEST_QUESTION = 1500  # symbols in a claim and its hypotheses; the solver decides hardly any that are larger
 _LARGEST_SQUARED = 150  # symbols in A + B*sqrt(D), whose sign is told by squaring; beyond, the root reads better
+_LARGEST_EXPANDED = 500  # symbols in a condition, past which it is left in brackets if that is shorter
+_LARGEST_WHOLE = 5000  # symbols in a condition that nobody will read, but that SymPy still evaluates in a second
 _MOST_ROOTS = 2  # that are removed by squaring, each of which makes five conditions of one
 _PASSES = 3  # over the parts of a condition: dropping a factor in one may make another needless, seldom a third
 _MOST_SPLITS = 2  # into cases by the sign of a factor, one inside the other; more than four cases nobody reads
@@ -100,10 +103,25 @@ def rewritten(claim: Boolean, values: dict[sp.Symbol, sp.Expr]) -> Boolean:
         return claim
     left, right = (side.xreplace(values) for side in claim.args)
     try:
-        return {sp.Gt: positive, sp.Ge: nonnegative, sp.Ne: nonzero, sp.Eq: zero}[claim.func](left - right)
+        result = {sp.Gt: positive, sp.Ge: nonnegative, sp.Ne: nonzero, sp.Eq: zero}[claim.func](left - right)
     except TooHard:
-        (a, b), (c, d) = left.as_numer_denom(), right.as_numer_denom()
-        return claim.func((a * d - c * b) * b * d, 0, evaluate=False)
+        return kept_whole(claim.func, left - right)
+    if size(result) > _LARGEST_EXPANDED:
+        with contextlib.suppress(TooHard):
+            return min(result, kept_whole(claim.func, left - right), key=size)
+    return result
+
+
+def kept_whole(relation: Any, formula: sp.Expr) -> Boolean:
+    """A formula compared with zero without multiplying it out. It divides only by what is plainly positive."""
+    if size(formula) <= _LARGEST_WHOLE and not all(
+        p.base.is_positive for p in formula.atoms(sp.Pow) if p.exp.is_negative
+    ):
+        top, bottom = formula.as_numer_denom()
+        formula = top * sp.Mul(*(each for each in sp.Mul.make_args(bottom) if not each.is_positive))
+    if size(formula) > _LARGEST_WHOLE:
+        raise TooHard(f"a condition has more than {_LARGEST_WHOLE:,} symbols")
+    return relation(formula, 0, evaluate=False)
 
 
 def first_test(switches: set[sp.Expr]) -> sp.Expr:
@@ -200,14 +218,13 @@ class Judge:
         if isinstance(claim, sp.And | sp.Or):
             claim = self._pruned(claim, known)
             return self._split(claim, known, splits) if splits and isinstance(claim, sp.And) else claim
-        if claim in (sp.true, sp.false):
+        if claim in (sp.true, sp.false) or size(claim) > _LARGEST_QUESTION:
             return claim
         if self.shows(claim, known):
             return sp.true
         if self.shows(~claim, known):
             return sp.false
-        bases = _bases(claim)
-        for base in bases:
+        for base in _bases(claim):
             for sign in 1, -1:
                 if self.shows(_above_zero([base], sign), known):
                     rest = claim.lhs / base * sign
@@ -287,7 +304,12 @@ class Judge:
 
 def _bases(claim: Boolean) -> list[sp.Expr]:
     """The factors in a condition such as ``(a - b)*(c - d) > 0``, if it has several."""
-    if not isinstance(claim, sp.Gt | sp.Ge) or claim.rhs != 0 or not claim.lhs.is_Mul:
+    if (
+        not isinstance(claim, sp.Gt | sp.Ge)
+        or claim.rhs != 0
+        or not claim.lhs.is_Mul
+        or size(claim) > _LARGEST_QUESTION
+    ):
         return []
     try:
         factors = product_of(claim.lhs).open

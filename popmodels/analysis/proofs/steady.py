@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from popmodels.analysis.proofs.faces import Elimination, Face, Solution, on_face, with_switches
-from popmodels.analysis.proofs.factors import coefficients, irrational_parts, product_of, size, tidy, undefined
+from popmodels.analysis.proofs.faces import Face, Solution, on_face, sign_change, with_switches
+from popmodels.analysis.proofs.factors import irrational_parts, product_of, size, tidy, undefined
 from popmodels.analysis.proofs.hurwitz import blocks_of, hurwitz, positive_chart, solved_for
 from popmodels.analysis.proofs.lyapunov import Attraction, attraction
 from popmodels.analysis.proofs.ratios import TooHard
@@ -20,9 +20,7 @@ from popmodels.model.functions import choose
 from popmodels.model.system import derivative
 
 if TYPE_CHECKING:
-    from popmodels.analysis.proofs.theory import Theory
-
-_LONGEST_QUOTED = 80  # symbols of a condition in a note: about three lines
+    from popmodels.analysis.proofs.census import OnFace
 
 
 class SteadyState:
@@ -265,7 +263,9 @@ class SteadyState:
         return notes + self._stability[1] + self._home.notes
 
     def holds_at(self) -> Boolean:
-        """The condition on all the variables present that they are this equilibrium."""
+        """For an equilibrium with these variables present, the condition on them that it is this one."""
+        if not (self.unknowns or self._solution.guards or self._solution.sides):  # then the rest follows
+            return sp.And(*(_admissible(sp.Dummy(), value) & zero(x - value) for x, value in self._values.items()))
         own = [*map(zero, self._solution.equations), nonnegative(self._solution.slope)]
         return sp.And(self.constraints, *self.equations, *own, *(zero(x - value) for x, value in self._values.items()))
 
@@ -286,99 +286,11 @@ class SteadyState:
         return f"<equilibrium with {listing(self.present)} present>"
 
 
-class OnFace:
-    """The equilibria with just some densities present, and the parameters at which there may be more."""
-
-    def __init__(self, theory: "Theory", present: frozenset[str]) -> None:
-        self.theory, setting = theory, theory.setting
-        self.setting, self.names = setting, tuple(name for name in setting.names if name in present)
-        self._failure: TooHard | None = None
-        try:
-            self._face = Face(setting, present)
-            self.possible = self._face.equations is not None
-        except TooHard as error:
-            self.possible, self._failure = False, error
-
-    @cached_property
-    def _solved(self) -> tuple[list[SteadyState], list[Boolean]]:
-        if not self.possible:
-            return [], []
-        try:
-            elimination = Elimination(self._face)
-            return [SteadyState(self, self._face, each) for each in elimination.solutions], elimination.special
-        except TooHard:
-            pass
-        try:
-            return [SteadyState(self, self._face, self._face.unsolved())], []
-        except TooHard as error:
-            self._failure = error
-            return [], []
-
-    @property
-    def equilibria(self) -> list[SteadyState]:
-        return sorted((each for each in self._solved[0] if each.exists != sp.false), key=lambda each: len(each.present))
-
-    @cached_property
-    def left_out(self) -> Boolean:
-        """A condition on the parameters, outside which every equilibrium here is listed."""
-        special = list(dict.fromkeys(self._solved[1]))
-        if self._failure or not special:
-            return sp.true if self._failure else sp.false
-        judge = Judge(self.setting)
-        try:
-            known = [*map(zero, self._face.equations or ()), *self._face.limits()]
-            known += [~each.holds_at() for each in self.equilibria]
-        except TooHard:
-            known = []
-        special = [claim for claim in special if not judge.shows(~claim) and not judge.shows(~claim, known)]
-        return sp.Or(*(claim for claim in special if not any({other} < {*claim.args} for other in special)))
-
-    @property
-    def notes(self) -> list[str]:
-        subject = f"quilibria with {listing(self.names)} present"
-        if self.left_out == sp.false:
-            return []
-        if self._failure:
-            return [f"E{subject} are not worked out: {self._failure}."]
-        where = in_words(self.left_out) if size(self.left_out) <= _LONGEST_QUOTED else "the condition in left_out holds"
-        advice = "To see them, put such a case among the hypotheses."
-        return [f"Only where {where} may there be e{subject} that are not listed, such as a continuum. {advice}"]
-
-
 def _admissible(symbol: sp.Symbol, value: sp.Expr) -> Boolean:
     """That a formula divides by no zero, and is positive if the symbol that it stands for must be."""
     if symbol.is_positive:
         return positive(value)
     return sp.And(*(nonzero(factor.base) for factor in product_of(value).open if factor.power < 0))
-
-
-def sign_change(polynomial: sp.Expr, x: sp.Symbol, constraints: Boolean) -> Boolean:
-    """A condition under which a polynomial has a root that meets the constraints, by the intermediate value theorem.
-
-    It is false unless the constraints on ``x`` are one bound from below and one from above, at most.
-    """
-    terms = coefficients(polynomial, x)
-    if any(term.has(x) for term in terms):
-        return sp.false
-    ends: dict[int, sp.Expr] = {}
-    others = []
-    for claim in sp.And.make_args(constraints):
-        if not claim.has(x):
-            others.append(claim)
-            continue
-        line = coefficients(claim.lhs - claim.rhs, x) if isinstance(claim, sp.Gt) else ()
-        if len(line) != 2 or any(term.has(x) for term in line):
-            return sp.false
-        side = next((side for side in (-1, 1) if positive(-side * line[1]) == sp.true), 0)
-        if not side or side in ends:
-            return sp.false
-        ends[side] = -line[0] / line[1]
-    if x.is_positive:
-        others.append(nonnegative(ends.setdefault(-1, sp.S.Zero)))
-    if len(ends) == 2:
-        others.append(positive(ends[1] - ends[-1]))
-    low, high = (polynomial.xreplace({x: ends[k]}) if k in ends else terms[-1] * k ** (len(terms) - 1) for k in (-1, 1))
-    return sp.And(positive(-low * high), *others)
 
 
 def listing(names: Sequence[str]) -> str:

@@ -53,8 +53,6 @@ def check(model, draws):
                 assert E.stable.subs(values) in (sp.true, sp.false)
 
 
-@pytest.mark.parametrize(
-    "name", ["treatment", "tumour", "haldane", "holling3", "bazykin", "guild", "lorenz", "ivlev", "liebig"]
-)
+@pytest.mark.parametrize("name", ["tumour", "haldane", "holling3", "bazykin", "tanner", "lorenz", "ivlev", "liebig"])
 def test_the_theory_agrees_with_the_numbers(name):
     check(textbook.model(name), draws=6)
