@@ -1,13 +1,17 @@
 """Prose with formulas, written once and given as Markdown, as LaTeX and as plain text."""
 
+import itertools
 import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import sympy as sp
+
 from popmodels.analysis.proofs.typeset import Formula, typeset
 
 _INLINE = 24  # characters of plain text: a longer formula reads better on a line of its own
-_MOST_LINES = 12  # of one formula: nobody reads a longer one, and it remains at hand as SymPy
+_MOST_LINES = 16  # of one formula, half a page: nobody reads a longer one, and it remains at hand as SymPy
+_MOST_SYMBOLS = 1000  # more never fit in those lines, and take seconds to print
 
 _ESCAPED = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$"}
 
@@ -71,5 +75,11 @@ class Document:
 def _part(part: Any) -> str | Formula:
     if isinstance(part, str):
         return part
-    formula = part if isinstance(part, Formula) else typeset(part)
-    return formula if len(formula.lines) <= _MOST_LINES else f"[a formula of {len(formula.lines)} lines, left out]"
+    formula = part if isinstance(part, Formula) else None if is_long(part, _MOST_SYMBOLS) else typeset(part)
+    return formula if formula and len(formula.lines) <= _MOST_LINES else "[a formula that is too long to show]"
+
+
+def is_long(formula: sp.Basic, most: int) -> bool:
+    """Whether more than ``most`` symbols and numbers are written in it."""
+    leaves = (part for part in sp.preorder_traversal(formula) if part.is_Atom)
+    return next(itertools.islice(leaves, most, None), None) is not None

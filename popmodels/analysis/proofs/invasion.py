@@ -10,7 +10,7 @@ import sympy as sp
 from popmodels.analysis.proofs.ratios import TooHard, factored
 from popmodels.analysis.proofs.setting import Setting
 from popmodels.model.errors import ModelError, shorten, unknown
-from popmodels.model.functions import choose
+from popmodels.model.functions import choose, maximum
 from popmodels.model.system import derivative
 
 if TYPE_CHECKING:
@@ -73,18 +73,24 @@ def linearised(setting: Setting, rates: Sequence[sp.Expr], members: Sequence[int
     """The slopes of ``rates`` in the variables ``members``, with all others held at the equilibrium."""
     rare = dict.fromkeys((setting.x[i] for i in members), sp.S.Zero)
     others = {x: at.state[x.name] for x in setting.x if x not in rare}
-    slopes = sp.Matrix([[derivative(rate.xreplace(others), x) for x in rare] for rate in rates])
+    held = sp.Matrix(rates).xreplace(others)
+    slopes = sp.Matrix([[derivative(rate, x) for x in rare] for rate in held])
     slopes = slopes.replace(choose, _branch)
     kinked = any(factored(switch.args[0].xreplace(rare)) == 0 for switch in slopes.atoms(choose))
-    slopes = slopes.xreplace(rare)
-    singular = slopes.has(sp.nan, sp.zoo, sp.oo, -sp.oo) or any(power.base == 0 for power in slopes.atoms(sp.Pow))
-    if kinked or singular:
+    slopes = slopes.xreplace(rare).replace(choose, _branch).replace(maximum, _extreme)
+    infinite = any(matrix.has(sp.nan, sp.zoo, sp.oo, -sp.oo) for matrix in (held, slopes))
+    if kinked or infinite or any(power.base == 0 for power in slopes.atoms(sp.Pow)):
         raise TooHard(f"the rates may have no derivative where {' and '.join(x.name for x in rare)} = 0")
     return slopes.applyfunc(factored)
 
 
 def _branch(test: sp.Expr, a: sp.Expr, b: sp.Expr) -> sp.Expr:
     return a if test.is_positive else b if test.is_nonpositive else choose(test, a, b)
+
+
+def _extreme(*values: sp.Expr) -> sp.Expr:
+    """The model's ``maximum`` as SymPy's, which knows that symbols are positive; and a ``min`` as it was written."""
+    return -sp.Min(*(-value for value in values)) if all(value.is_nonpositive for value in values) else sp.Max(*values)
 
 
 def leading(matrix: sp.Matrix) -> sp.Expr:

@@ -1,5 +1,6 @@
 """SymPy formulas and conditions as a paper sets them, and as text in the formula language."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -55,6 +56,7 @@ def typeset(*formulas: Any, **named: Any) -> Formula:
             formula = None
         if not isinstance(formula, sp.Basic):
             raise ModelError(f"Expected a SymPy formula or condition, not {shorten(value)}.")
+        formula = formula.replace(lambda part: part.is_Relational and part.lhs.is_Number, lambda part: part.reversed)
         texts.append(f"{name} = " * bool(name) + _Text().doprint(formula))
         own = [*([(f"{name_to_latex(name)} =", len(name) + _OPERATOR)] if name else []), *_pieces(formula, LINE - 4)]
         if pieces:
@@ -89,14 +91,10 @@ class _Style(Printer):
 
     def _print_Mul(self, expr: sp.Expr) -> str:
         """A minus sign goes into a difference: ``-(a - b)/c`` is written ``(b - a)/c``."""
-        factors = list(expr.args)
-        differences = [f for f in factors if f.is_Add and any(map(_is_subtracted, f.args))]
+        differences = [f for f in sp.Mul.make_args(expr) if f.is_Add and any(map(_is_subtracted, f.args))]
         if _is_subtracted(expr) and differences:
-            factors[factors.index(differences[0])] = -differences[0]
-            factors[0] = -factors[0]
-            factors = [factor for factor in factors if factor != 1]
-            expr = sp.Mul(*sp.Mul(*factors).args) if len(factors) > 2 else sp.Mul(*factors)
-        return super()._print_Mul(expr) if expr.is_Mul else self._print(expr)  # type: ignore[misc]
+            return str(self._print(sp.Mul(-1, *(f for f in expr.args if f != differences[0])) * -differences[0]))
+        return str(super()._print_Mul(expr))  # type: ignore[misc]
 
 
 class _Text(_Style, StrPrinter):
@@ -130,14 +128,28 @@ class _Text(_Style, StrPrinter):
     def _print_choose(self, expr: sp.Expr) -> str:
         return "where({} > 0, {}, {})".format(*map(self._print, expr.args))
 
-    _print_Abs = _print_absolute
+    def _print_Min(self, expr: sp.Expr) -> str:
+        return f"min({self.stringify(sp.ordered(expr.args), ', ')})"
+
+    def _print_Exp1(self, expr: sp.Expr) -> str:
+        return "exp(1)"
+
+    _print_Abs, _print_Max = _print_absolute, _print_maximum
 
 
 class _Latex(_Style, LatexPrinter):
     def _print_Symbol(self, expr: sp.Symbol, style: str = "plain") -> str:
+        if starred := re.fullmatch(r"(.+)_star_*", expr.name):
+            return f"{{{name_to_latex(starred[1])}^{{*}}}}"
         return name_to_latex(expr.name)
 
     _print_Dummy = _print_Symbol
+
+    def _print_Exp1(self, expr: sp.Expr, exp: str | None = None) -> str:
+        return r"\mathrm{e}"  # many a model has a parameter e
+
+    def _print_ExpBase(self, expr: sp.Expr, exp: str | None = None) -> str:
+        return rf"\exp\left({self._print(expr.args[0])}\right)" + ("" if exp is None else f"^{{{exp}}}")
 
     def _print_Function(self, expr: Any, exp: str | None = None) -> str:
         name, parts = type(expr).__name__, [self._print(part) for part in expr.args]
@@ -158,8 +170,9 @@ class _Latex(_Style, LatexPrinter):
 def _width(formula: sp.Basic) -> float:
     """About how wide a formula is set."""
     if formula.is_Symbol:
-        tex = name_to_latex(formula.name)
-        return len(formula.name) if r"\mathrm" in tex else 1 + _SMALL * len(tex.partition("_")[2].strip("{}"))
+        name = formula.name.removesuffix("_star")
+        tex = name_to_latex(name)
+        return len(name) if r"\mathrm" in tex else 1 + _SMALL * len(tex.partition("_")[2].strip("{}"))
     if isinstance(formula, sp.MatrixBase):
         return _BRACKETS + sum(2 + max(map(_width, column)) for column in formula.T.tolist())
     if hasattr(formula, "matrix"):

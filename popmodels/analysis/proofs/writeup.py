@@ -1,12 +1,14 @@
 """A theory as the analysis section of a paper."""
 
+import contextlib
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
 from popmodels.analysis.proofs.document import Document
-from popmodels.analysis.proofs.invasion import is_absent
+from popmodels.analysis.proofs.invasion import invasion, is_absent
+from popmodels.analysis.proofs.ratios import TooHard
 from popmodels.analysis.proofs.typeset import typeset
 
 if TYPE_CHECKING:
@@ -25,9 +27,11 @@ def write_theory(theory: "Theory", remark: Remarks = lambda _: "") -> Document:
         given = [", with ", sp.And(*setting.given)] if setting.given else []
         page.say("These results hold for all positive values of the parameters", *but, *given, ".")
         for level, total in setting.totals.items():
-            page.say("The sum ", sp.Eq(level, total, evaluate=False), " is conserved.")
+            page.say("The sum ", sp.Eq(level, total, evaluate=False), " is conserved, and is held fixed.")
+        if setting.domain:
+            page.say("They are about states with ", sp.And(*setting.domain), ".")
     for state in theory.equilibria or ():
-        write_equilibrium(state, page, theory)
+        write_equilibrium(state, page)
         if said := remark(state):
             page.say(said)
     if theory.next_generation:
@@ -36,8 +40,10 @@ def write_theory(theory: "Theory", remark: Remarks = lambda _: "") -> Document:
             page.say(said)
     page.heading("All orbits")
     _bounds(page, theory.bounded)
-    _cycles(page, theory.no_cycles)
-    notes = [note for note in theory.notes if not theory.next_generation or note != theory.R0_reason]
+    _cycles(page, theory.no_cycles, len(setting.names))
+    told = {note for state in theory.equilibria or () for note in state.notes}
+    told |= {theory.R0_reason} if theory.next_generation else set()
+    notes = [note for note in theory.notes if note not in told]
     if notes:
         page.heading("Notes")
     for note in notes:
@@ -45,8 +51,8 @@ def write_theory(theory: "Theory", remark: Remarks = lambda _: "") -> Document:
     return page
 
 
-def write_equilibrium(state: "SteadyState", page: Document | None = None, theory: "Theory | None" = None) -> Document:
-    """Where an equilibrium lies, and when it exists, is stable and attracts. A theory adds who can invade it."""
+def write_equilibrium(state: "SteadyState", page: Document | None = None) -> Document:
+    """Where an equilibrium lies, and when it exists, is stable, can be invaded and attracts."""
     page, symbols = page or Document(), state.setting.symbols
     present = [symbols[name] for name in state.present]
     kind = "The equilibrium" if state.isolated else "The equilibria"
@@ -57,9 +63,8 @@ def write_equilibrium(state: "SteadyState", page: Document | None = None, theory
     if formulas or state.equations:
         page.say("Here ", *[typeset(**formulas)] * bool(formulas), *where, *solve * bool(state.equations), ".")
     page.say(*_existence(state), " ", *_stability(state))
-    for members in state.setting.populations if theory and state.isolated else ():
-        if is_absent(state.setting, members, state):
-            _invasion(page, theory, state, members)
+    if state.isolated:
+        _invasion(page, state)
     _attraction(page, state)
     for note in state.notes:
         page.say(note)
@@ -95,10 +100,17 @@ def _stability(state: "SteadyState") -> list[Any]:
     return ["It is stable if and only if " if always else "It is then stable if and only if ", state.stable, "."]
 
 
-def _invasion(page: Document, theory: Any, state: "SteadyState", members: tuple[int, ...]) -> None:
-    """Only for one variable: R0 and the condition for stability say more than the eigenvalue of several."""
-    if len(members) == 1 and (rate := theory.invasion(state.setting.names[members[0]], state)) is not None:
-        page.say("When rare, ", state.setting.x[members[0]], " grows at the rate ", rate, ".")
+def _invasion(page: Document, state: "SteadyState") -> None:
+    """Only for single variables: R0 and the condition for stability say more than the eigenvalue of several."""
+    setting, parts = state.setting, list[Any]()
+    for members in setting.populations:
+        x = setting.x[members[0]]
+        if len(members) == 1 and is_absent(setting, members, state):
+            with contextlib.suppress(TooHard):  # the equilibrium's own notes say that it has no Jacobian
+                rate = invasion(setting, x.name, state)
+                parts += [", and ", x, " at ", rate] if parts else ["When rare, ", x, " grows at the rate ", rate]
+    if parts:
+        page.say(*parts, ".")
 
 
 def _attraction(page: Document, state: "SteadyState") -> None:
@@ -150,8 +162,8 @@ def _bounds(page: Document, proof: Any) -> None:
     page.say(*opening, bounded, proof.function, " is at most ", proof.bound, ".")
 
 
-def _cycles(page: Document, proof: Any) -> None:
-    if proof.function is None:
+def _cycles(page: Document, proof: Any, variables: int) -> None:
+    if proof.function is None or variables > 2:  # the reason tells how the model comes down to a plane
         page.say(proof.reason)
         return
     page.say(
