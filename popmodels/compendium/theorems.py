@@ -17,7 +17,7 @@ from popmodels.analysis.proofs.reproduction import NextGeneration
 from popmodels.analysis.proofs.statements import statement
 from popmodels.analysis.proofs.steady import SteadyState
 from popmodels.analysis.proofs.theory import Theory, theory
-from popmodels.analysis.proofs.writeup import write_theory
+from popmodels.analysis.proofs.writeup import is_searched, write_theory
 from popmodels.compendium import findings
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model
@@ -50,9 +50,12 @@ def truth(condition: Any, values: Values) -> bool | None:
         return None
 
 
-def standing(state: SteadyState, values: Values, found: Equilibria) -> Standing:
-    """The conditions of ``state`` at ``values``, where ``found`` are the numerical equilibria."""
-    exists, attracts = truth(state.exists, values), truth(state.attracts, values)
+def standing(state: SteadyState, values: Values, found: Equilibria, search: bool) -> Standing:
+    """The conditions of ``state`` at ``values``, where ``found`` are the numerical equilibria.
+
+    Without ``search``, the slow question of attraction is left open.
+    """
+    exists, attracts = truth(state.exists, values), truth(state.attracts, values) if search else None
     places = [each for each in found if _gives(state, values, each)]
     if not state.unknowns:
         return Standing(exists, [truth(state.stable, values)] * bool(exists), attracts, places)
@@ -107,7 +110,7 @@ class Theorems:
     def __init__(self, general: Theory, model: Model, found: Equilibria) -> None:
         states = general.equilibria or ()
         self._values = general.setting.values if states else {}
-        self._standings = {state: standing(state, self._values, found) for state in states}
+        self._standings = {state: standing(state, self._values, found, is_searched(general, state)) for state in states}
         self._page: Document = write_theory(general, self._remark)
         if zero := [name for name in model.parameters if name not in general.setting.model.parameters]:
             self._page.say(f"Zero in the model, and so taken as zero throughout: {in_words(zero)}.")

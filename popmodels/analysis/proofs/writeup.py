@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from popmodels.analysis.proofs.document import Document
+from popmodels.analysis.proofs.document import Document, is_long
 from popmodels.analysis.proofs.invasion import invasion, is_absent
-from popmodels.analysis.proofs.ratios import TooHard
+from popmodels.analysis.proofs.ratios import TooHard, factored
 from popmodels.analysis.proofs.typeset import typeset
 
 if TYPE_CHECKING:
@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from popmodels.analysis.proofs.theory import Theory
 
 Remarks = Callable[[Any], str]  # a sentence to add about an equilibrium, or about R0
+
+# The search for a Lyapunov function takes seconds if it fails, and a whole theory should show in about ten. So there it
+# is made only for models of textbook size. An equilibrium that is shown alone always gets it.
+_MOST_EQUILIBRIA = 8  # as three competitors have
+_LONGEST_CONDITION = 60  # symbols of that for stability; a longer one was not seen to have a Lyapunov function
 
 
 def write_theory(theory: "Theory", remark: Remarks = lambda _: "") -> Document:
@@ -31,7 +36,7 @@ def write_theory(theory: "Theory", remark: Remarks = lambda _: "") -> Document:
         if setting.domain:
             page.say("They are about states with ", sp.And(*setting.domain), ".")
     for state in theory.equilibria or ():
-        write_equilibrium(state, page)
+        write_equilibrium(state, page, is_searched(theory, state))
         if said := remark(state):
             page.say(said)
     if theory.next_generation:
@@ -51,7 +56,13 @@ def write_theory(theory: "Theory", remark: Remarks = lambda _: "") -> Document:
     return page
 
 
-def write_equilibrium(state: "SteadyState", page: Document | None = None) -> Document:
+def is_searched(theory: "Theory", state: "SteadyState") -> bool:
+    """Whether the whole theory, when shown, asks if this equilibrium attracts every start."""
+    few = len(theory.equilibria or ()) <= _MOST_EQUILIBRIA
+    return few and state.stable is not None and not is_long(state.stable, _LONGEST_CONDITION)
+
+
+def write_equilibrium(state: "SteadyState", page: Document | None = None, search: bool = True) -> Document:
     """Where an equilibrium lies, and when it exists, is stable, can be invaded and attracts."""
     page, symbols = page or Document(), state.setting.symbols
     present = [symbols[name] for name in state.present]
@@ -65,7 +76,10 @@ def write_equilibrium(state: "SteadyState", page: Document | None = None) -> Doc
     page.say(*_existence(state), " ", *_stability(state))
     if state.isolated:
         _invasion(page, state)
-    _attraction(page, state)
+    if search:
+        _attraction(page, state)
+    elif state.stable != sp.false:
+        page.say("Whether it attracts every positive start is too slow to find out here.")
     for note in state.notes:
         page.say(note)
     return page
@@ -126,9 +140,29 @@ def _attraction(page: Document, state: "SteadyState") -> None:
         when = [" whenever it is stable"]
     else:
         when = [" if ", state.attracts]
-    function = state.lyapunov
-    why = [] if function is None else [" The proof uses the Lyapunov function ", function, "."]
+    why: list[Any] = []
+    if state.lyapunov is not None:
+        function = _starred(state, state.lyapunov)
+        stars = function.free_symbols - set(state.setting.symbols.values())
+        why = [
+            " The proof uses the Lyapunov function ",
+            function,
+            ", with stars for the equilibrium" * bool(stars) + ".",
+        ]
     page.say("It attracts every positive start", *when, ".", *why)
+
+
+def _starred(state: "SteadyState", function: sp.Expr) -> sp.Expr:
+    """A weighted sum of Volterra's terms, with ``x_star`` for each formula of the equilibrium. Others stay as they are."""
+    setting, terms = state.setting, []
+    for x in setting.x:
+        value, star = state.state[x.name], sp.Symbol(f"{x.name}_star", positive=True)
+        if state.unknowns or not x.is_positive or star.name in setting.symbols:
+            return function
+        if (weight := factored(function.diff(x) * x / (x - value))).has(*setting.x):
+            return function
+        terms.append(weight * (x if value == 0 else x - star - star * sp.log(x / star)))
+    return sp.Add(*terms)
 
 
 def _reproduction(page: Document, found: Any) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 
 import popmodels as pm
 from popmodels.analysis.proofs.setting import Setting
+from popmodels.analysis.proofs.writeup import is_searched
 from popmodels.compendium.theorems import standing, truth
 
 MODELS = sorted((Path(__file__).parents[3] / "data/models").iterdir())
@@ -34,7 +35,7 @@ def test_the_conditions_agree_with_the_numbers(path):
         case = drawn(model, rng)
         values, found, explained = Setting(case).values, pm.equilibria(case), []
         for state in theory.equilibria:
-            marks, where = standing(state, values, found), (state.present, dict(case.parameters))
+            marks, where = standing(state, values, found, is_searched(theory, state)), (state.present, case)
             explained += marks.places
             if marks.exists is not None and state.isolated and (found.complete or marks.places):
                 assert marks.exists == bool(marks.places), where
