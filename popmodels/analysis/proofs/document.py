@@ -11,7 +11,7 @@ from popmodels.analysis.proofs.typeset import Formula, typeset
 
 _INLINE = 24  # characters of plain text: a longer formula reads better on a line of its own
 _MOST_LINES = 16  # of one formula, half a page: nobody reads a longer one, and it remains at hand as SymPy
-_MOST_SYMBOLS = 1000  # more never fit in those lines, and take seconds to print
+_MOST_SYMBOLS = 600  # more never fit in those lines, and take seconds to print
 
 _ESCAPED = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$"}
 
@@ -23,7 +23,7 @@ class _Block(NamedTuple):
 
 @dataclass
 class Document:
-    """Headings and paragraphs. Their parts are texts, and SymPy formulas or results of `typeset`."""
+    """Headings and paragraphs. Their parts are texts, and SymPy formulas: single, in a tuple, or by name in a dict."""
 
     blocks: list[_Block] = field(default_factory=list)
 
@@ -75,8 +75,11 @@ class Document:
 def _part(part: Any) -> str | Formula:
     if isinstance(part, str):
         return part
-    formula = part if isinstance(part, Formula) else None if is_long(part, _MOST_SYMBOLS) else typeset(part)
-    return formula if formula and len(formula.lines) <= _MOST_LINES else "[a formula that is too long to show]"
+    named, plain = (part, []) if isinstance(part, dict) else ({}, part if isinstance(part, tuple) else [part])
+    if not is_long(sp.Tuple(*plain, *named.values()), _MOST_SYMBOLS):
+        if len((formula := typeset(*plain, **named)).lines) <= _MOST_LINES:
+            return formula
+    return "[a formula that is too long to show]"
 
 
 def is_long(formula: sp.Basic, most: int) -> bool:

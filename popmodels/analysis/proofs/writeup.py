@@ -9,7 +9,6 @@ import sympy as sp
 from popmodels.analysis.proofs.document import Document, is_long
 from popmodels.analysis.proofs.invasion import invasion, is_absent
 from popmodels.analysis.proofs.ratios import TooHard, factored
-from popmodels.analysis.proofs.typeset import typeset
 
 if TYPE_CHECKING:
     from popmodels.analysis.proofs.steady import SteadyState
@@ -70,9 +69,9 @@ def write_equilibrium(state: "SteadyState", page: Document | None = None, search
     page.heading(*([f"{kind} with ", *_listed(present)] if present else ["The origin"]))
     formulas = {name: state.state[name] for name in state.present if symbols[name] not in state.unknowns}
     where = [", where "] * bool(formulas and state.equations)
-    solve = [*_listed(state.unknowns), " solve" + "s" * (len(state.unknowns) == 1) + " ", typeset(*state.equations)]
+    solve = [*_listed(state.unknowns), " solve" + "s" * (len(state.unknowns) == 1) + " ", state.equations]
     if formulas or state.equations:
-        page.say("Here ", *[typeset(**formulas)] * bool(formulas), *where, *solve * bool(state.equations), ".")
+        page.say("Here ", *[formulas] * bool(formulas), *where, *solve * bool(state.equations), ".")
     page.say(*_existence(state), " ", *_stability(state))
     if state.isolated:
         _invasion(page, state)
@@ -175,8 +174,8 @@ def _reproduction(page: Document, found: Any) -> None:
     page.say("New infections enter ", *entries, ".", *others)
     free = ["the equilibrium with ", *_listed(symbols[name] for name in at.present)] if at.present else ["the origin"]
     F, V = (matrix[0] if len(matrix) == 1 else matrix for matrix in (found.F, found.V))
-    page.say("At ", *free, ", new infections and transitions have the Jacobians ", typeset(F=F, V=V), ".")
-    page.say("The spectral radius of the next-generation matrix is ", typeset(R0=found.R0), ".")
+    page.say("At ", *free, ", new infections and transitions have the Jacobians ", {"F": F, "V": V}, ".")
+    page.say("The spectral radius of the next-generation matrix is ", {"R0": found.R0}, ".")
     provided = ["Provided that ", found.provided, ", the"] if found.provided != sp.true else ["The"]
     page.say(
         *provided,
