@@ -109,7 +109,7 @@ class Theorems:
 
     def __init__(self, general: Theory, model: Model, found: Equilibria) -> None:
         states = general.equilibria or ()
-        self._values = general.setting.values if states else {}
+        self._values = general.setting.values if states or general.next_generation else {}
         self._standings = {state: standing(state, self._values, found, is_searched(general, state)) for state in states}
         self._page: Document = write_theory(general, self._remark)
         if zero := [name for name in model.parameters if name not in general.setting.model.parameters]:

@@ -10,7 +10,8 @@ import pytest
 from sandbox import ROOT, finish, start
 
 import popmodels as pm
-from popmodels.compendium import figures, findings, report, study
+from popmodels.analysis.equilibria.find import Equilibria
+from popmodels.compendium import figures, findings, report, study, theorems
 
 NOTEBOOK = ROOT / "notebooks/analyze.ipynb"
 MODELS = ROOT / "data/models"
@@ -49,6 +50,30 @@ def test_a_cycle_and_its_bifurcations(analyze):
     assert "At K = 1, the equilibrium with x meets that with x and y" in text
     assert f"At K = 3, a stable cycle of period {2 * np.pi * 3**0.5:.4g} branches off" in text
     assert "x and y is permanent" in text and "A map of basins needs several fates" in text
+
+
+def test_the_theory_is_marked_at_the_model_s_values(analyze):
+    text = analyze(MODELS / "sir.toml")["text"]
+    assert "R0 = 4.545" in text and "the equilibrium with S, I and R is proved to attract every positive start" in text
+    assert "At the model's values it exists, and is not stable." in text
+
+
+def marked(model):
+    return repr(theorems.Theorems(theorems.theory_around(model), model, pm.equilibria(model)))
+
+
+def test_marks_are_exact_and_cover_parameters_that_are_not_positive():
+    tie = pm.Model({"x": "x*(a + b - c - x)"}, {"a": 0.1, "b": 0.2, "c": 0.3})  # 0.1 + 0.2 > 0.3 in floats
+    assert "At the model's values it does not exist" in marked(tie)
+    text = marked(tie.with_parameters(b=0, c=-1))
+    assert "but c, which may have any sign" in text and "taken as zero throughout: b" in text
+    assert "x = a - c" in text and "it exists, and is stable" in text
+
+
+def test_a_model_that_is_too_large_for_a_theory_says_so():
+    model = pm.Model({"N": "N*(1 - A@N)"}, {"A": np.eye(12)})
+    found = theorems.Theorems(theorems.theory_around(model), model, Equilibria([]))
+    assert "not listed" in found.said[0] and "not listed" in repr(found)
 
 
 def test_one_variable_with_underscores_and_no_start(analyze):

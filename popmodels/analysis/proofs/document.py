@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ _ESCAPED = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", "
 class _Block(NamedTuple):
     parts: tuple[str | Formula, ...]
     heading: bool = False
+    bold: bool = False
 
 
 @dataclass
@@ -33,6 +35,10 @@ class Document:
     def say(self, *parts: Any) -> None:
         self.blocks.append(_Block(tuple(map(_part, parts))))
 
+    def stress(self, text: str) -> None:
+        if text:
+            self.blocks.append(_Block((text,), bold=True))
+
     def text(self) -> str:
         lines = []
         for block in self.blocks:
@@ -44,15 +50,15 @@ class Document:
         def escaped(text: str) -> str:
             return re.sub(r"[\\`*_\[\]<>$&]", lambda match: f"&#{ord(match[0])};", text)
 
-        return self._written(escaped, "### {}", "\n\n$${}$$\n\n")
+        return self._written(escaped, "### {}", "**{}**", "\n\n$${}$$\n\n")
 
     def latex(self) -> str:
         def escaped(text: str) -> str:
             return re.sub(r"[\\^~<>_%&#${}]", lambda match: _ESCAPED.get(match[0], "\\" + match[0]), text)
 
-        return self._written(escaped, "\\subsection*{{{}}}", "\n\\[\n{}\n\\]\n")
+        return self._written(escaped, "\\subsection*{{{}}}", "\\textbf{{{}}}", "\n\\[\n{}\n\\]\n")
 
-    def _written(self, escaped: Any, heading: str, display: str) -> str:
+    def _written(self, escaped: Callable[[str], str], heading: str, bold: str, display: str) -> str:
         paragraphs = []
         for block in self.blocks:
             parts, text = [*block.parts, ""], ""
@@ -68,7 +74,7 @@ class Document:
                         parts[k + 1] = after.removeprefix(stop).lstrip()
                     stopped = Formula(part.text, (*part.lines[:-1], part.lines[-1] + stop))
                     text = text.rstrip() + display.format(stopped.latex())
-            paragraphs.append(heading.format(text) if block.heading else text.strip())
+            paragraphs.append((heading if block.heading else bold if block.bold else "{}").format(text.strip()))
         return "\n\n".join(paragraphs) + "\n"
 
 
@@ -76,10 +82,8 @@ def _part(part: Any) -> str | Formula:
     if isinstance(part, str):
         return part
     named, plain = (part, []) if isinstance(part, dict) else ({}, part if isinstance(part, tuple) else [part])
-    if not is_long(sp.Tuple(*plain, *named.values()), _MOST_SYMBOLS):
-        if len((formula := typeset(*plain, **named)).lines) <= _MOST_LINES:
-            return formula
-    return "[a formula that is too long to show]"
+    formula = None if is_long(sp.Tuple(*plain, *named.values()), _MOST_SYMBOLS) else typeset(*plain, **named)
+    return formula if formula and len(formula.lines) <= _MOST_LINES else "[a formula that is too long to show]"
 
 
 def is_long(formula: sp.Basic, most: int) -> bool:

@@ -8,7 +8,7 @@ their form. The theorem's hypotheses are then proved, so that the threshold is r
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from popmodels.analysis.proofs.invasion import is_absent, leading_eigenvalue, linearised
+from popmodels.analysis.proofs.invasion import leading_eigenvalue, linearised
 from popmodels.analysis.proofs.prove import Budget, follows
 from popmodels.analysis.proofs.ratios import Field, TooHard, factored, kernels
 from popmodels.analysis.proofs.setting import Setting
@@ -83,12 +83,12 @@ class NextGeneration:
         return " ".join([head, f"A rare infection dies out if R0 < 1 and grows if R0 > 1{provided}.", *self.remarks])
 
 
-def reproduction_number(setting: Setting, equilibria: Sequence["SteadyState"] | None) -> NextGeneration:
-    """R0 for the model's one infection. `TooHard` says why there is none."""
+def reproduction_number(setting: Setting, without: Callable[[Sequence[str]], list["SteadyState"]]) -> NextGeneration:
+    """R0 for the model's one infection, or `TooHard`. ``without`` gives the equilibria that lack some variables."""
     members = _infection(setting)
     names = tuple(setting.names[i] for i in members)
     infections = _new_infections(setting, members)
-    at, F = _disease_free(setting, members, infections, equilibria)
+    at, F = _disease_free(setting, members, infections, without(names))
     V = (F - linearised(setting, [setting.rates[i] for i in members], members, at)).applyfunc(factored)
     pivots, coefficients = _next_generation(F, V)
     transitions = [-V[i, j] for i, j in itertools.permutations(range(V.rows), 2)]
@@ -205,18 +205,16 @@ def _new_infections(setting: Setting, members: Sequence[int]) -> list[sp.Expr]:
 
 
 def _disease_free(
-    setting: Setting, members: Sequence[int], infections: Sequence[sp.Expr], equilibria: Sequence["SteadyState"] | None
+    setting: Setting, members: Sequence[int], infections: Sequence[sp.Expr], equilibria: Sequence["SteadyState"]
 ) -> tuple["SteadyState", sp.Matrix]:
     """The state without infection in which it has the most routes, and F there.
 
     Where a closed population may rest with any number immune, it is the one with nobody immune.
     """
-    if equilibria is None:
-        raise TooHard("the equilibria were not found")
     free = []
     for at in equilibria:
         # A state with no hosts at all has no frequencies, and is not the one that is meant.
-        if is_absent(setting, members, at) and (at.present or len(members) == len(setting.names)):
+        if at.present or len(members) == len(setting.names):
             free.append((at, linearised(setting, infections, members, at)))
     routes = max((len(F.values()) for _, F in free), default=0)
     free = [(at, F) for at, F in free if len(F.values()) == routes > 0]
@@ -224,7 +222,7 @@ def _disease_free(
         fewest = min(len(at.present) for at, _ in free)
         free = [(at, F) for at, F in free if len(at.present) == fewest]
     if len(free) != 1:
-        count = "several disease-free states" if free else "no disease-free state with anyone to infect"
+        count = "several disease-free states" if free else "no disease-free state that is known, with anyone to infect"
         raise NoInfection(f"the model has {count}" + "; invasion gives the growth rate at each" * bool(free))
     return free[0]
 

@@ -1,6 +1,7 @@
 """The analysis section of a paper: what holds for all values of a model's parameters."""
 
 import itertools
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -125,10 +126,18 @@ class Theory:
             self._no_rate.add(f"{name} has no growth rate with {listing(equilibrium.present)} present: {error}.")
             return None
 
+    def _without(self, absent: Sequence[str]) -> list[SteadyState]:
+        others = [name for name in self.setting.names if name not in (*absent, *self.setting.model.signed)]
+        subsets = (each for k in range(len(others) + 1) for each in itertools.combinations(others, k))
+        faces = [self._on(frozenset(present)) for present in subsets] if len(others) <= _MOST_DENSITIES else []
+        if not faces or sum(face.possible for face in faces) > _MOST_FACES:
+            raise TooHard("too many variables are not infected")
+        return [state for face in faces for state in face.equilibria]
+
     @cached_property
     def _reproduction(self) -> tuple[NextGeneration | None, str]:
         try:
-            found = reproduction_number(self.setting, self.equilibria)
+            found = reproduction_number(self.setting, self._without)
         except TooHard as error:
             return None, f"There is no R0: {error}."
         return found, found.reason

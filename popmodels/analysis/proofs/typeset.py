@@ -138,12 +138,21 @@ class _Text(_Style, StrPrinter):
 
 
 class _Latex(_Style, LatexPrinter):
-    def _print_Symbol(self, expr: sp.Symbol, style: str = "plain") -> str:
-        if starred := re.fullmatch(r"(.+)_star_*", expr.name):
-            return f"{{{name_to_latex(starred[1])}^{{*}}}}"
-        return name_to_latex(expr.name)
+    def doprint(self, expr: sp.Basic) -> str:
+        """SymPy sorts factors by name, so each name gets a prefix that puts Greek first and capitals last."""
 
-    _print_Dummy = _print_Symbol
+        def rank(name: str) -> int:
+            return 0 if re.match(r"\\(?!mathrm)", name_to_latex(name)) else 1 + name[0].isupper()
+
+        symbols = enumerate(sp.ordered(expr.atoms(sp.Symbol)))
+        return str(
+            super().doprint(expr.xreplace({s: sp.Symbol(f"{rank(s.name)} {k:04} {s.name}") for k, s in symbols}))
+        )
+
+    def _print_Symbol(self, expr: sp.Symbol, style: str = "plain") -> str:
+        name = expr.name.split(" ", 2)[-1]
+        starred = re.fullmatch(r"(.+)_star_*", name)
+        return f"{{{name_to_latex(starred[1])}^{{*}}}}" if starred else name_to_latex(name)
 
     def _print_Exp1(self, expr: sp.Expr, exp: str | None = None) -> str:
         return r"\mathrm{e}"  # many a model has a parameter e

@@ -36,12 +36,10 @@ def write_theory(theory: "Theory", remark: Remarks = lambda _: "") -> Document:
             page.say("They are about states with ", sp.And(*setting.domain), ".")
     for state in theory.equilibria or ():
         write_equilibrium(state, page, is_searched(theory, state))
-        if said := remark(state):
-            page.say(said)
+        page.stress(remark(state))
     if theory.next_generation:
         _reproduction(page, theory.next_generation)
-        if said := remark(theory.next_generation):
-            page.say(said)
+        page.stress(remark(theory.next_generation))
     page.heading("All orbits")
     _bounds(page, theory.bounded)
     _cycles(page, theory.no_cycles, len(setting.names))
@@ -152,7 +150,7 @@ def _attraction(page: Document, state: "SteadyState") -> None:
 
 
 def _starred(state: "SteadyState", function: sp.Expr) -> sp.Expr:
-    """A weighted sum of Volterra's terms, with ``x_star`` for each formula of the equilibrium. Others stay as they are."""
+    """A weighted sum of Volterra's terms, with ``x_star`` for the equilibrium. Other functions stay as they are."""
     setting, terms = state.setting, []
     for x in setting.x:
         value, star = state.state[x.name], sp.Symbol(f"{x.name}_star", positive=True)

@@ -77,6 +77,12 @@ def test_a_share_above_one_is_ruled_out_aloud():
     assert theory_of(["p < 1"], **EPIDEMICS["SEIAR"][0]).next_generation.provided == sp.true
 
 
+def test_r0_needs_only_the_disease_free_equilibria():
+    stages = {f"I{k}": f"g*I{k - 1} - (g + mu)*I{k}" for k in range(2, 12)}
+    theory = theory_of(S="mu - b*S*I11 - mu*S", I1="b*S*I11 - (g + mu)*I1", **stages)
+    assert theory.equilibria is None and same(theory.R0, "b*g**10/(g + mu)**11", theory)
+
+
 def test_the_square_root_is_explained():
     assert "R0^2" in theory_of(**EPIDEMICS["Ross-Macdonald"][0]).R0_reason
 
