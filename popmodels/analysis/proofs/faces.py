@@ -87,7 +87,7 @@ class Face:
 
 
 class Elimination:
-    """The ``solutions`` on a face. There are no others, except perhaps where one of the conditions ``special`` holds."""
+    """The ``solutions`` on a face. There are no others, except perhaps where a condition in ``special`` holds."""
 
     def __init__(self, face: Face) -> None:
         self._face, self._judge, self._steps = face, Judge(face.setting), 0
@@ -174,8 +174,8 @@ class Elimination:
                 if (undone := _undone(part, tidy(-constant / pivot), x)) is None:
                     continue
                 value, guards = undone
-                regular = replace(case, equations=others, pivots=(*case.pivots, pivot), guards=case.guards + guards)
-                regular = _with_value(regular, x, value)
+                rest = replace(case, equations=others, pivots=(*case.pivots, pivot), guards=case.guards + guards)
+                regular = _with_value(rest, x, value)
                 if regular and any(map(self._unwieldy, regular.equations)):
                     continue
             except TooHard:

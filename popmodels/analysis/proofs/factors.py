@@ -1,6 +1,7 @@
 """Any formula as a product of polynomials in its symbols and its other parts, such as ``exp(-c*u)`` or a root."""
 
 import functools
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -116,8 +117,19 @@ def _unsquared(polynomial: Any, i: int, root: Ratio, square: Ratio) -> Ratio:
 @functools.lru_cache(maxsize=_FORMULAS_KEPT)
 def product_of(formula: sp.Expr) -> Product:
     """The factors of a formula."""
-    parts = Parts([formula])
-    return parts.product(parts.ratios[0])
+    if not (formula.is_Mul or formula.is_Pow) or irrational_parts(formula):
+        parts = Parts([formula])
+        return parts.product(parts.ratios[0])
+    constant, powers = sp.S.One, Counter[tuple[sp.Expr, int]]()
+    for base, power in (each.as_base_exp() if each.is_Pow else (each, 1) for each in sp.Mul.make_args(formula)):
+        product = product_of(base)  # apart, since multiplying out and factoring again is slow
+        constant *= product.constant**power
+        for factor in product.factors:
+            powers[factor.base, factor.sign] += factor.power * int(power)
+    if undefined(constant):
+        raise TooHard("a formula divides by zero")
+    factors = (Factor(base, power, sign) for (base, sign), power in powers.items() if power and constant != 0)
+    return Product(constant, tuple(factors))
 
 
 @functools.lru_cache(maxsize=_FORMULAS_KEPT)

@@ -21,8 +21,6 @@ def blocks_of(matrix: sp.Matrix) -> list[sp.Matrix]:
 
 def hurwitz(block: sp.Matrix, chart: dict[sp.Symbol, sp.Expr]) -> Iterator[Boolean]:
     """Conditions that together say that a block is stable. Those are left out that are plain in the ``chart``."""
-    if block.rows > _LARGEST_BLOCK:
-        raise TooHard(f"{block.rows} variables are coupled, and the Routh-Hurwitz conditions are too long")
     entries = [block[i, j] for i in range(block.rows) for j in range(block.rows) if i != j]
     cooperative = all(entry == 0 or positive(entry) == sp.true for entry in entries)
     plain: set[int] = set()
@@ -37,18 +35,18 @@ def hurwitz(block: sp.Matrix, chart: dict[sp.Symbol, sp.Expr]) -> Iterator[Boole
                 plain |= {k} if sign else set()
         except TooHard:
             pass
-    try:
-        parts = Parts(block)
-        for k, test in enumerate(_tests(parts.ratios, block.rows, cooperative, plain)):
-            if k not in plain:
-                yield positive(joined(parts.product(test)))
-            plain.add(k)
-    except TooHard:  # the remaining conditions, as polynomials in the entries
-        names = [sp.Symbol(f"entry {k}") if entry != 0 else entry for k, entry in enumerate(block)]
-        parts, entries_of = Parts(names), {name: entry for name, entry in zip(names, block, strict=True) if entry != 0}
-        for k, test in enumerate(_tests(parts.ratios, block.rows, cooperative, plain)):
-            if k not in plain:
-                yield kept_whole(sp.Gt, joined(parts.product(test)).xreplace(entries_of))
+    parts = Parts(block)
+    for k, test in enumerate(_tests(parts.ratios, block.rows, cooperative, plain)):
+        if k not in plain:
+            yield positive(joined(parts.product(test)))
+
+
+def hurwitz_in_entries(block: sp.Matrix) -> list[Boolean]:
+    """The same conditions as polynomials in the entries, which are not multiplied out."""
+    names = [sp.Symbol(f"entry {k}") if entry != 0 else entry for k, entry in enumerate(block)]
+    parts, entries = Parts(names), {name: entry for name, entry in zip(names, block, strict=True) if entry != 0}
+    tests = _tests(parts.ratios, block.rows, cooperative=False)
+    return [kept_whole(sp.Gt, joined(parts.product(test)).xreplace(entries)) for test in tests]
 
 
 def determinant(matrix: sp.Matrix) -> sp.Expr:
@@ -60,6 +58,8 @@ def determinant(matrix: sp.Matrix) -> sp.Expr:
 
 def _tests(entries: Sequence[Ratio], n: int, cooperative: bool, skipped: set[int] | None = None) -> Iterator[Ratio]:
     """What must be positive: for a cooperative block the leading minors of its negative, else Liénard and Chipart's."""
+    if n > _LARGEST_BLOCK:
+        raise TooHard(f"{n} variables are coupled, and the Routh-Hurwitz conditions are too long")
     zero = entries[0] - entries[0]
     minor = _minors(lambda i, j: zero - entries[i * n + j], zero)
     if cooperative:

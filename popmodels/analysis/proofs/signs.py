@@ -28,10 +28,11 @@ from popmodels.model.functions import choose
 
 _SHARE = 0.02  # of a proof's work, for one question: what can be decided at all mostly takes far less
 _MOST_UNDECIDED = 3  # questions, after which the rest of a condition is left as it is: they would be as hard
-_LARGEST_QUESTION = 1500  # symbols in a claim and its hypotheses; the solver decides hardly any that are larger
+_LARGEST_CLAIM, _LARGEST_QUESTION = 400, 900  # symbols alone and with hypotheses; larger ones are hardly ever decided
 _LARGEST_SQUARED = 150  # symbols in A + B*sqrt(D), whose sign is told by squaring; beyond, the root reads better
 _LARGEST_EXPANDED = 500  # symbols in a condition, past which it is left in brackets if that is shorter
-_LARGEST_WHOLE = 5000  # symbols in a condition that nobody will read, but that SymPy still evaluates in a second
+_LARGEST_CLEARED = 2000  # symbols; over one denominator a longer condition grows several times over
+_LARGEST_WHOLE = 8000  # symbols in a condition that nobody will read, but that SymPy still evaluates in a second
 _MOST_ROOTS = 2  # that are removed by squaring, each of which makes five conditions of one
 _PASSES = 3  # over the parts of a condition: dropping a factor in one may make another needless, seldom a third
 _MOST_SPLITS = 2  # into cases by the sign of a factor, one inside the other; more than four cases nobody reads
@@ -113,15 +114,19 @@ def rewritten(claim: Boolean, values: dict[sp.Symbol, sp.Expr]) -> Boolean:
 
 
 def kept_whole(relation: Any, formula: sp.Expr) -> Boolean:
-    """A formula compared with zero without multiplying it out. It divides only by what is plainly positive."""
-    if size(formula) <= _LARGEST_WHOLE and not all(
-        p.base.is_positive for p in formula.atoms(sp.Pow) if p.exp.is_negative
-    ):
-        top, bottom = formula.as_numer_denom()
-        formula = top * sp.Mul(*(each for each in sp.Mul.make_args(bottom) if not each.is_positive))
+    """A formula compared with zero without multiplying it out. Its `divisors` are cleared if that keeps it short."""
     if size(formula) > _LARGEST_WHOLE:
         raise TooHard(f"a condition has more than {_LARGEST_WHOLE:,} symbols")
+    if divisors(formula) and size(formula) <= _LARGEST_CLEARED:
+        top, bottom = formula.as_numer_denom()
+        cleared = top * sp.Mul(*(each for each in sp.Mul.make_args(bottom) if not each.is_positive))
+        formula = cleared if size(cleared) <= _LARGEST_CLEARED else formula
     return relation(formula, 0, evaluate=False)
+
+
+def divisors(formula: sp.Basic) -> set[sp.Expr]:
+    """What a formula or condition divides by, unless that is plainly positive."""
+    return {power.base for power in formula.atoms(sp.Pow) if power.exp.is_negative and not power.base.is_positive}
 
 
 def first_test(switches: set[sp.Expr]) -> sp.Expr:
@@ -206,7 +211,7 @@ class Judge:
 
     def _ask(self, claim: Boolean, facts: list[Boolean]) -> bool:
         room = _LARGEST_QUESTION - size(claim)
-        if self._undecided >= _MOST_UNDECIDED or room < 0:
+        if self._undecided >= _MOST_UNDECIDED or size(claim) > _LARGEST_CLAIM:
             return False
         facts = [fact for fact in sorted(facts, key=size) if (room := room - size(fact)) >= 0]
         answer = follows(claim, facts, self._setting.signed, Budget(_SHARE))
@@ -218,7 +223,7 @@ class Judge:
         if isinstance(claim, sp.And | sp.Or):
             claim = self._pruned(claim, known)
             return self._split(claim, known, splits) if splits and isinstance(claim, sp.And) else claim
-        if claim in (sp.true, sp.false) or size(claim) > _LARGEST_QUESTION:
+        if claim in (sp.true, sp.false) or size(claim) > _LARGEST_CLAIM:
             return claim
         if self.shows(claim, known):
             return sp.true
@@ -304,12 +309,7 @@ class Judge:
 
 def _bases(claim: Boolean) -> list[sp.Expr]:
     """The factors in a condition such as ``(a - b)*(c - d) > 0``, if it has several."""
-    if (
-        not isinstance(claim, sp.Gt | sp.Ge)
-        or claim.rhs != 0
-        or not claim.lhs.is_Mul
-        or size(claim) > _LARGEST_QUESTION
-    ):
+    if not isinstance(claim, sp.Gt | sp.Ge) or claim.rhs != 0 or not claim.lhs.is_Mul or size(claim) > _LARGEST_CLAIM:
         return []
     try:
         factors = product_of(claim.lhs).open

@@ -10,17 +10,30 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from popmodels.analysis.proofs.faces import Face, Solution, on_face, sign_change, with_switches
-from popmodels.analysis.proofs.factors import irrational_parts, product_of, size, tidy, undefined
-from popmodels.analysis.proofs.hurwitz import blocks_of, hurwitz, positive_chart, solved_for
+from popmodels.analysis.proofs.factors import coefficients, irrational_parts, product_of, size, tidy, undefined
+from popmodels.analysis.proofs.hurwitz import blocks_of, hurwitz, hurwitz_in_entries, positive_chart, solved_for
 from popmodels.analysis.proofs.lyapunov import Attraction, attraction
 from popmodels.analysis.proofs.ratios import TooHard
-from popmodels.analysis.proofs.signs import Judge, equation, nonnegative, nonzero, positive, rewritten, switched, zero
+from popmodels.analysis.proofs.signs import (
+    Judge,
+    divisors,
+    equation,
+    kept_whole,
+    nonnegative,
+    nonzero,
+    positive,
+    rewritten,
+    switched,
+    zero,
+)
 from popmodels.analysis.proofs.writeup import write_equilibrium
 from popmodels.model.functions import choose
 from popmodels.model.system import derivative
 
 if TYPE_CHECKING:
     from popmodels.analysis.proofs.census import OnFace
+
+_LONGEST_PLAIN = 2000  # symbols, up to which a condition without a radical is preferred to a shorter one with it
 
 
 class SteadyState:
@@ -137,16 +150,19 @@ class SteadyState:
     def jacobian(self) -> sp.Matrix | None:
         """The Jacobian at the equilibrium, in the parameters and the unknowns."""
         try:
-            matrix = self._linearised[0].xreplace(self._values)
+            matrix = self._at_state(self._linearised[0])
         except TooHard:
             return None
-        try:
-            return None if undefined(matrix) else matrix.applyfunc(tidy).xreplace(self._root)
-        except TooHard:
-            return matrix.xreplace(self._root)
+        return None if undefined(matrix) else matrix
+
+    def _at_state(self, matrix: sp.Matrix) -> sp.Matrix:
+        matrix = matrix.xreplace(self._values)
+        with contextlib.suppress(TooHard):
+            matrix = matrix.applyfunc(tidy)
+        return matrix.xreplace(self._root)
 
     def _within_totals(self, matrix: sp.Matrix) -> sp.Matrix:
-        """The Jacobian with one variable eliminated for each total; present ones if possible, which keeps its blocks."""
+        """The Jacobian less one variable for each total: a present one if possible, which keeps its blocks."""
         x, totals = self.setting.x, list(self.setting.fixed_sums)
         if not totals:
             return matrix
@@ -172,6 +188,7 @@ class SteadyState:
         implicit = [*face.limits(), *(map(zero, rates) if self.unknowns else ())]
         parts, failure = [self._in_parameters(positive(self._solution.slope))], None  # a double root is not stable
         for block in blocks_of(self._within_totals(matrix)):
+            done = len(parts)
             try:
                 for claim in hurwitz(block, chart):
                     claim = judge.simplified(claim, implicit) if implicit else claim
@@ -179,26 +196,36 @@ class SteadyState:
                     parts.append(judge.simplified(self._in_parameters(claim), [*known, parts[0]]))
                     if parts[-1] == sp.false:
                         return sp.false
-            except TooHard as error:
-                failure = error
+            except TooHard:
+                try:
+                    parts[done:] = hurwitz_in_entries(self._at_state(block))
+                except TooHard as error:
+                    failure = error
         stable = Judge(self.setting).simplified(sp.And(*parts), known)
         if stable != sp.false and (failure or not smooth):
             raise failure or TooHard("the rates are not smooth there, so that eigenvalues do not decide")
         if irrational_parts(stable):  # so that it is false, and no error, where its roots and logarithms are not real
             guards = (self._in_parameters(rewritten(guard, self._values)) for guard in self._solution.guards)
             stable &= Judge(self.setting).simplified(sp.And(*guards))
-        return stable
+        return sp.And(stable, *(sp.Ne(divisor, 0, evaluate=False) for divisor in divisors(stable)))
 
     def _in_parameters(self, claim: Boolean) -> Boolean:
         """A condition with the root put in. If squaring does not remove its radical, it is not multiplied out."""
         if isinstance(claim, sp.And | sp.Or):
             return claim.func(*map(self._in_parameters, claim.args))
-        result = rewritten(claim, self._root)
-        if result.is_Relational and irrational_parts(result) - irrational_parts(claim):
-            if not any(factor.power < 0 for value in self._root.values() for factor in product_of(value).open):
-                plain = claim.func(*(side.xreplace(self._root) for side in claim.args), evaluate=False)
-                return min(result, plain, key=size)
-        return result
+        if not claim.free_symbols & self._root.keys():
+            return claim
+        (x,), forms = self._root, []
+        with contextlib.suppress(TooHard):
+            forms.append(rewritten(claim, self._root))
+            if irrational_parts(forms[0]) <= irrational_parts(claim) and size(forms[0]) <= _LONGEST_PLAIN:
+                return forms[0]
+        with contextlib.suppress(TooHard):
+            by_power = sp.Add(*(tidy(c) * x**k for k, c in enumerate(coefficients(claim.lhs - claim.rhs, x))))
+            forms.append(kept_whole(claim.func, by_power.xreplace(self._root)))
+        if not forms:
+            raise TooHard("its condition is too long with the root put in")
+        return min(forms, key=size)
 
     def _shortened(self, claim: Boolean) -> Boolean:
         """The shortest form of a condition that comes of solving the one equation for a parameter.
@@ -207,12 +234,14 @@ class SteadyState:
         """
         if len(self._solution.equations) != 1 or claim in (sp.true, sp.false):
             return claim
-        forms = [claim]
-        for p, value in solved_for(self._solution.equations[0], self.setting.parameters):
+        judge, forms = Judge(self.setting), [claim]
+        for p, value in sorted(
+            solved_for(self._solution.equations[0], self.setting.parameters), key=lambda s: size(s[1])
+        ):
             try:
                 known = [rewritten(each, {p: value}) for each in (self._limits, positive(self._solution.slope))]
                 known.append(_admissible(p, value))
-                forms.append(Judge(self.setting).simplified(rewritten(claim, {p: value}), known, splits=0))
+                forms.append(judge.simplified(rewritten(claim, {p: value}), known, splits=0))
             except TooHard:
                 continue
             if forms[-1] in (sp.true, sp.false):
