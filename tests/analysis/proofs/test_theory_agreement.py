@@ -56,3 +56,27 @@ def check(model, draws):
 @pytest.mark.parametrize("name", ["tumour", "haldane", "holling3", "bazykin", "tanner", "lorenz", "ivlev", "liebig"])
 def test_the_theory_agrees_with_the_numbers(name):
     check(textbook.model(name), draws=6)
+
+
+def check_ties(model, draws):
+    """Small whole numbers often meet a threshold exactly, or make a pivot vanish."""
+    theory, random = pm.theory(model), np.random.default_rng(2)
+    setting = theory.setting
+    for _ in range(draws):
+        values = {p: sp.Integer(random.choice([1, 1, 2, 3, 4])) for p in setting.parameters}
+        for E in (E for E in theory.equilibria if not E.unknowns and E.stable is not None):
+            stable = bool(E.stable.subs(values))
+            point = {x: complex(E.state[x.name].xreplace(values).evalf(40, chop=True)) for x in setting.x}
+            inside = all(np.isfinite(v) and not v.imag for v in point.values())
+            inside = inside and all(point[x].real > 0 for x in setting.x if x.is_positive and x.name in E.present)
+            assert bool(E.exists.subs(values)) == inside, (values, E)
+            if inside:
+                at = values | {x: sp.Float(v.real) for x, v in point.items()}
+                assert np.allclose([float(rate.xreplace(at)) for rate in setting.rates], 0)
+                largest = np.linalg.eigvals(np.array(setting.jacobian.xreplace(at), float)).real.max()
+                assert stable == (largest < -CLOSE), (values, E)
+
+
+@pytest.mark.parametrize("name", ["allee", "harvest", "haldane", "strains"])
+def test_the_conditions_are_exact_on_their_thresholds(name):
+    check_ties(textbook.model(name), draws=25)
