@@ -20,7 +20,7 @@ _MOST_ESTIMATES = 64  # ways to keep one term of each denominator in a product
 Sum = dict[sp.Symbol, sp.Expr]  # a weight, or a bound, for each variable
 
 
-class Estimate(NamedTuple):
+class Majorant(NamedTuple):
     """``function' <= supply - decay*function``, so that it ends up below any number above ``bound``.
 
     Without a supply and a decay, it falls wherever it is above the bound.
@@ -45,7 +45,7 @@ class Boundedness(Proof):
     bound: sp.Expr | None = None
     condition: Boolean = sp.false
     bounds: dict[str, sp.Expr] = field(default_factory=dict)
-    steps: tuple[Estimate, ...] = ()
+    steps: tuple[Majorant, ...] = ()
 
     def _heading(self) -> str:
         return f"Proved if {self.condition}" if self.holds is None and self.steps else super()._heading()
@@ -54,12 +54,12 @@ class Boundedness(Proof):
 def bounded(setting: Setting) -> Boundedness:
     """Prove that every orbit from a positive start stays non-negative and bounded."""
     try:
-        return _Search(Flow.of(setting, _WORK)).proof()
+        return _Sums(Flow.of(setting, _WORK)).proof()
     except TooHard as error:
         return Boundedness(None, None, f"No bound was found: {error}.")
 
 
-class _Search:
+class _Sums:
     def __init__(self, flow: Flow) -> None:
         if len(flow.x) > _MOST_VARIABLES:
             raise TooHard(f"the model has more than {_MOST_VARIABLES} variables")
@@ -84,7 +84,7 @@ class _Search:
         words = ["No density has a negative rate where it is zero."]
         for level, total in flow.setting.totals.items():
             if level.is_positive:
-                steps.append(self.record(Estimate(total, sp.S.Zero, sp.S.Zero, level)))
+                steps.append(self.record(Majorant(total, sp.S.Zero, sp.S.Zero, level)))
                 words.append(f"{total} is conserved.")
         while len(self.known) < len(flow.x):
             steps.append(step := self.record(self.next_step()))
@@ -112,13 +112,13 @@ class _Search:
         holds = True if condition == sp.true else None
         return Boundedness(holds, None, " ".join(words), function, bound, condition, bounds, tuple(steps))
 
-    def record(self, step: Estimate) -> Estimate:
+    def record(self, step: Majorant) -> Majorant:
         for x in self.flow.x:
             if step.function.has(x):
                 self.known.setdefault(x, step.bound / step.function.diff(x))
         return step
 
-    def next_step(self) -> Estimate:
+    def next_step(self) -> Majorant:
         """An estimate that bounds one more variable, with no condition if there is such a one."""
         conditional = []
         for weights in self.sums():
@@ -134,7 +134,7 @@ class _Search:
         left = listed(x for x in self.flow.x if x not in self.known)
         raise TooHard(f"no weighted sum was shown to limit {left}")
 
-    def ceiling(self, x: sp.Symbol) -> Estimate | None:
+    def ceiling(self, x: sp.Symbol) -> Majorant | None:
         """A level above which a variable falls, at least as fast as it would without the others."""
         rate = self.flow.rates[x]
         alone = rate.xreplace({y: sp.S.Zero for y in self.flow.x if y != x})
@@ -142,7 +142,7 @@ class _Search:
             return None
         for level in (sp.S.One, *(p for p in self.flow.setting.parameters if p.is_positive and rate.has(p))):
             if self.flow.shows(alone < 0, x > level) and self.flow.shows(rate <= alone, x > level):
-                return Estimate(x, None, None, level)
+                return Majorant(x, None, None, level)
         return None
 
     def sums(self) -> Iterator[Sum]:
@@ -188,7 +188,7 @@ class _Search:
                     weights[giver] = weights.get(giver, 0) + weights[taker] * sp.Add(*ratios)
         return weights
 
-    def estimate(self, weights: Sum) -> Estimate | None:
+    def estimate(self, weights: Sum) -> Majorant | None:
         """Bound each term of W' by a power of one variable, and then each variable's powers by a line."""
         function = sp.Add(*(weight * x for x, weight in weights.items()))
         change = gathered((shape, c * a) for x, c in weights.items() for shape, a in self.terms[x].items())
@@ -214,7 +214,7 @@ class _Search:
         # By the exact terms, since a bound that holds only in the limit lets W grow for a while.
         if conditions and supply == 0 and all(self.shows(factored(a) * shape <= 0) for shape, a in change.items()):
             self.starts.append(self.flow.fresh(f"W_{'0' * (len(self.starts) + 1)}"))
-            return Estimate(function, sp.S.Zero, sp.S.Zero, self.starts[-1])
+            return Majorant(function, sp.S.Zero, sp.S.Zero, self.starts[-1])
         if condition == sp.false or condition.has(*self.starts):
             return None
         linears = [own[x].get(sp.S.One, sp.S.Zero) / weights[x] for x in weights]
@@ -231,7 +231,7 @@ class _Search:
                     supply += a * self.known[x] ** k
                 else:  # the greatest value of a x^k - b x^d, with an equal share b of the crowding
                     supply += a * (1 - k / d) * (a * k * len(gains) / (-own[x][d] * d)) ** (k / (d - k))
-        return Estimate(function, factored(supply), decay, factored(supply / decay), condition)
+        return Majorant(function, factored(supply), decay, factored(supply / decay), condition)
 
     def crowding(self, powers: dict[sp.Expr, sp.Expr]) -> sp.Expr | None:
         """The degree of a loss that outgrows the variable itself and all its gains."""

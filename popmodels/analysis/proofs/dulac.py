@@ -102,7 +102,7 @@ def _candidates(flow: Flow, point: Mapping[sp.Symbol, sp.Expr] | None) -> Iterat
         yield sp.Mul(*(base**k for base, k in pairs)), own + [k * growth[base] for base, k in pairs]
     if point is None or not all(x.is_positive for x in flow.x):
         return
-    # Hsu, Hubbell and Waltman's function: the predator's power puts the divergence's peak at the equilibrium.
+    # For a saturating predator: the predator's power puts the divergence's peak at the equilibrium.
     for (prey, predator), base in itertools.product((flow.x, flow.x[::-1]), sums[:_MOST_DENOMINATORS]):
         parts = [*own, growth[base], -growth[prey], -growth[predator]]
         slopes = [factored((base * each).diff(prey).xreplace(point)) for each in (sp.Add(*parts), growth[predator])]

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
@@ -17,7 +18,7 @@ from popmodels.analysis.proofs.prove import Budget
 from popmodels.analysis.proofs.ratios import TooHard, factored
 from popmodels.analysis.proofs.setting import Setting
 from popmodels.analysis.proofs.target import WORK, Attraction, Target
-from popmodels.analysis.proofs.volterra import Family, families, weights
+from popmodels.analysis.proofs.volterra import Ansatz, families, weights
 from popmodels.model.errors import ModelError, shorten
 from popmodels.model.parse import parse_expression
 from popmodels.model.syntax import Node, read
@@ -46,7 +47,7 @@ def attraction(theory: "Theory", state: "SteadyState", function: Any = None) -> 
         if strangers := sorted(s.name for s in function.free_symbols if s.name not in setting.symbols):
             raise ModelError(f"A Lyapunov function may use only the model's names, and not {listed(strangers)}.")
     try:
-        search = _Search(theory, state)
+        search = _Functions(theory, state)
         return search.best(search.own(function) if function is not None else search.any())
     except TooHard as error:
         return Attraction(None, None, f"Attraction is not shown: {error}.")
@@ -72,12 +73,12 @@ def _expression(setting: Setting, function: Any) -> sp.Expr:
     return parse_expression(function, known, "the function")
 
 
-class _Search(Target):
+class _Functions(Target):
     """The arguments that a Lyapunov function gives."""
 
     def any(self) -> Iterator[Attraction]:
         flows = list(self.flow.reductions())
-        for method in (self.volterra, self.squares):
+        for method in (self.in_the_limit, self.volterra, self.squares):
             for flow in flows:
                 with contextlib.suppress(TooHard):
                     yield from method(flow)
@@ -94,6 +95,32 @@ class _Search(Target):
             if whole.smooth(whole.rates.values(), family.positive):
                 yield from self.weighted(family, {self.stars[x]: self.point[x] for x in flow.x}, {})
 
+    def in_the_limit(self, whole: Flow) -> Iterator[Attraction]:
+        """Where the rates divide by the sum of all, and that settles by itself: Volterra's function for its limit."""
+        total, change = sp.Add(*whole.x), factored(sp.Add(*whole.rates.values()))
+        decay = factored(-change.diff(whole.x[0]))
+        supply = factored(change + decay * total)
+        if len(whole.x) < 2 or sp.Tuple(decay, supply).has(*whole.x) or not all(x.is_positive for x in whole.x):
+            return
+        if not (decay.is_positive and supply.is_positive and sp.Tuple(*whole.rates.values()).has(1 / total)):
+            return
+        rates = {x: rate.xreplace({1 / total: decay / supply}) for x, rate in whole.rates.items()}
+        errors = {x: factored((whole.rates[x] - rates[x]) * total / (total - supply / decay)) for x in rates}
+        step = (
+            f"V' is taken with {total} at its limit, {supply / decay}, which it nears exponentially. "
+            "The error in V' is at most a vanishing share of V' and a term with a finite integral."
+        )
+        flow = self.without_driven(replace(whole, rates=rates, steps=(step,)))
+        if not all(error.is_polynomial(*whole.x) for error in errors.values()):
+            return
+        point = {x: self.stars[x] if self.point[x] != 0 else sp.S.Zero for x in flow.x}
+        for family in families(flow, point, squares=False):
+            if whole.smooth(whole.rates.values(), family.positive) and whole.smooth(rates.values(), family.positive):
+                shapes = {shape for x in flow.x for shape in terms(family.slopes[x] * errors[x], whole.x)}
+                unbounded = [shape for shape in shapes if not shape.is_polynomial(*whole.x)]
+                for found in self.weighted(family, {self.stars[x]: self.point[x] for x in flow.x}, {}, unbounded):
+                    yield replace(found, function=None, derivative=None)  # it may rise before the limit is near
+
     def squares(self, flow: Flow) -> Iterator[Attraction]:
         """With squares for what has an inflow. The first gives way to the sum of all, if that has a linear rate."""
         fed = [x for x, rate in flow.rates.items() if rate.xreplace({x: sp.S.Zero}) != 0]
@@ -105,7 +132,7 @@ class _Search(Target):
             total, first = flow.fresh("sum"), fed[0]
             back, stars[total] = {total: sp.Add(*flow.x)}, flow.fresh("sum_star")
             formulas[total] = factored(back[total].xreplace(self.point))
-            self.values[stars[total]] = sum(self.values[stars[x]] for x in flow.x)
+            self.values[stars[total]] = np.sum([self.values[stars[x]] for x in flow.x], axis=0)
             rates = {total: change} | {x: rate for x, rate in flow.rates.items() if x != first}
             into = {first: total - (back[total] - first)}
             flow = replace(flow, rates={x: rate.xreplace(into) for x, rate in rates.items()}, margins=())
@@ -113,10 +140,17 @@ class _Search(Target):
         for family in families(flow, point, squares=True):
             yield from self.weighted(family, {stars[x]: formulas[x] for x in flow.x}, back)
 
-    def weighted(self, family: Family, formulas: Point, back: Point) -> Iterator[Attraction]:
-        """The arguments from a family's best weights. ``back`` restores the model's own variables."""
+    def weighted(
+        self, family: Ansatz, formulas: Point, back: Point, absorbed: Collection[sp.Expr] = ()
+    ) -> Iterator[Attraction]:
+        """The arguments from a family's best weights. ``back`` restores the model's own variables.
+
+        On bounded sets, V' must be at most a constant less a multiple of each term in ``absorbed``.
+        """
         for row in weights(family, self.values):
             change = sp.Add(*(c * part for c, part in zip(row, family.changes(), strict=True)))
+            if absorbed and not _absorbs(terms(change, family.flow.x), absorbed, family.flow.x):
+                continue
             needs = Descent(strict=tuple(sp.numer(c) * sp.denom(c) for c in row))
             for descent in descents(family.flow, change, family.point, family.positive):
                 if found := self.lasalle(family.flow, needs.plus(descent), family.point, family.positive, formulas):
@@ -204,6 +238,14 @@ class _Search(Target):
             positive
         )
         return positive, self.theory.bounded.condition, step + "."
+
+
+def _absorbs(parts: Point, shapes: Collection[sp.Expr], x: tuple[sp.Symbol, ...]) -> bool:
+    """Whether the shapes are among the terms, and every term that may be unbounded is negative."""
+    poles = {shape: factored(a) * shape for shape, a in parts.items() if not shape.is_polynomial(*x)}
+    return all(term.is_nonpositive for term in poles.values()) and all(
+        shape in poles and poles[shape].is_negative for shape in shapes
+    )
 
 
 def _edges(positive: Collection[sp.Symbol]) -> str:

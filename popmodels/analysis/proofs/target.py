@@ -109,15 +109,21 @@ class Target:
             plain = judge.simplified(stable & self.exists)
             if not plain.has(sp.Or) and judge.shows(claim, [plain]) and judge.shows(plain, [claim]):
                 return plain
-        return judge.simplified(claim)
+        return sp.And(*map(_with_equality, sp.And.make_args(judge.simplified(claim))))
 
-    def result(self, conditions: Iterable[Boolean], steps: Iterable[str], *function: sp.Expr) -> Attraction:
+    def result(
+        self,
+        conditions: Iterable[Boolean],
+        steps: Iterable[str],
+        function: sp.Expr | None = None,
+        change: sp.Expr | None = None,
+    ) -> Attraction:
         condition, steps = self.tidy(conditions), tuple(steps)
         if self.unknowns:
             stars = listed(self.unknowns.values())
             steps = (f"Here {stars} stands for the equilibrium's own {listed(self.unknowns)}.", *steps)
         holds = True if condition == sp.true else None
-        return Attraction(holds, None, " ".join(steps), condition, *(function or (None, None)), steps=steps)
+        return Attraction(holds, None, " ".join(steps), condition, function, change, steps)
 
     def without_driven(self, flow: Flow, keep: Collection[sp.Basic] = ()) -> Flow:
         """Leave out each variable that acts on no other, and relaxes linearly to what the others dictate."""
@@ -141,3 +147,12 @@ class Target:
             return [sp.true] if self.flow.shows(stable.xreplace(self.unknowns), *self.equations) else []
         weak = stable.replace(sp.Gt, sp.Ge).replace(sp.Lt, sp.Le)
         return list(dict.fromkeys((weak, stable)))
+
+
+def _with_equality(claim: Boolean) -> Boolean:
+    """``a >= b`` in place of ``a > b or a == b``."""
+    if isinstance(claim, sp.Or) and len(claim.args) == 2:
+        for strict, equal in (claim.args, claim.args[::-1]):
+            if isinstance(strict, sp.Gt) and isinstance(equal, sp.Eq) and {*strict.args} == {*equal.args}:
+                return sp.Ge(*strict.args, evaluate=False)
+    return claim

@@ -21,7 +21,7 @@ _SINGULAR = 1e-10  # ratio of singular values below which equations for the weig
 Row = tuple[sp.Expr, ...]  # a linear equation for the weights
 
 
-class Family(NamedTuple):
+class Ansatz(NamedTuple):
     """Sums of weighted terms with these ``slopes``, about ``point``: a symbol for each variable that is not zero."""
 
     flow: Flow
@@ -48,9 +48,9 @@ def _integral(slope: sp.Expr, x: sp.Symbol, star: sp.Expr) -> sp.Expr:
     return sp.Add(*(a * sp.log(x / star) if k == 0 else a * x**k / k - a * star**k / k for k, a in powers))
 
 
-def families(flow: Flow, point: Point, squares: bool) -> Iterator[Family]:
-    """Volterra's terms, and Hsu's for a food whose uptake calls for them; or ``squares`` for all that has an inflow."""
-    slopes, rates, uptakes = {}, {}, {}
+def families(flow: Flow, point: Point, squares: bool) -> Iterator[Ansatz]:
+    """Volterra's terms, and integrals where a food's uptake calls for them; or ``squares`` for what has an inflow."""
+    slopes, rates, uptakes = {}, {}, dict[sp.Symbol, sp.Expr]()
     for x, rate in flow.rates.items():
         star, fed = point[x], rate.xreplace({x: sp.S.Zero}) != 0
         if not x.is_positive or (squares and fed):
@@ -65,13 +65,13 @@ def families(flow: Flow, point: Point, squares: bool) -> Iterator[Family]:
                 uptakes.setdefault(x, slope)
     positive = tuple(x for x in flow.x if point[x] != 0 and slopes[x] != x - point[x])
     if finite(*rates.values()):
-        yield Family(replace(flow, rates=rates), point, slopes, positive)
+        yield Ansatz(replace(flow, rates=rates), point, slopes, positive)
         if uptakes:
-            yield Family(replace(flow, rates=rates), point, slopes | uptakes, positive)
+            yield Ansatz(replace(flow, rates=rates), point, slopes | uptakes, positive)
 
 
 def _uptake_slopes(flow: Flow, x: sp.Symbol, point: Point) -> Iterator[sp.Expr]:
-    """A consumer's response to the food ``x``, over its uptake, where that is not Volterra's slope (Hsu 1978)."""
+    """A consumer's response to the food ``x``, over its uptake, where that is not Volterra's slope."""
     for shape, a in terms(flow.rates[x], flow.x).items():
         consumer, uptake = shape.as_independent(x, as_Add=False)
         if a.is_negative and consumer in flow.x and uptake.free_symbols & {*flow.x} == {x}:
@@ -82,7 +82,7 @@ def _uptake_slopes(flow: Flow, x: sp.Symbol, point: Point) -> Iterator[sp.Expr]:
                     yield each
 
 
-def _equations(family: Family) -> list[Row]:
+def _equations(family: Ansatz) -> list[Row]:
     """Each way to cancel a cross term, to balance one against its mirror or the squares, or to cancel a whole term."""
     x, point, changes = family.flow.x, family.point, family.changes()
     n, rows = len(x), list[list[sp.Expr]]()
@@ -108,7 +108,7 @@ def _equations(family: Family) -> list[Row]:
     return [tuple(row) for row in rows + lesser if finite(*row) and sum(a != 0 for a in row) > 1]
 
 
-def weights(family: Family, values: Values) -> Iterator[Row]:
+def weights(family: Ansatz, values: Values) -> Iterator[Row]:
     """Weights under which V' <= 0 at all sampled states, for as many of the sampled parameters as can be."""
     n = len(family.flow.x)
     if n == 1:
@@ -150,7 +150,7 @@ def _solved(matrices: np.ndarray) -> np.ndarray:
     return np.where(good, c / np.where(good, c[..., :1], 1), 0)
 
 
-def _sampled(family: Family, values: Values, zero: np.ndarray) -> np.ndarray:
+def _sampled(family: Ansatz, values: Values, zero: np.ndarray) -> np.ndarray:
     """Each term's derivative, for each set of parameters and each state."""
     states = {}
     for x, step in draw(family.flow.x, (_STATES,)).items():

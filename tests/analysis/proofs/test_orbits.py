@@ -27,6 +27,8 @@ MODELS = {
     "monod": "S: D*(C - S) - m*S*x/(a + S)/Y; x: x*(m*S/(a + S) - D)",
     "seir": "S: L - b*S*I - m*S; E: b*S*I - (s + m)*E; I: s*E - (g + m)*I; R: g*I - m*R",
     "sirs": "S: L - b*S*I - m*S + w*R; I: b*S*I - (g + m)*I; R: g*I - (m + w)*R",
+    "mixing": "S: L - b*S*I/(S + E + I + R) - m*S; E: b*S*I/(S + E + I + R) - (s + m)*E;"
+    "I: s*E - (g + m)*I; R: g*I - m*R",
     "sis": "S: g*I - b*S*I; I: b*S*I - g*I",
     "virus": "T: L - d*T - k*T*V; I: k*T*V - e*I; V: p*I - c*V",
     "ross": "x: a*y*(1 - x) - r*x; y: b*x*(1 - y) - m*y",
@@ -60,6 +62,8 @@ TEXTBOOK = [
     ("monod", "S x", "m*C/(a + C) > D"),
     ("seir", "S", "b*s*L <= m*(s + m)*(g + m)"),
     ("seir", "S E I R", "b*s*L > m*(s + m)*(g + m)"),
+    ("mixing", "S", "b*s <= (s + m)*(g + m)"),
+    ("mixing", "S E I R", "b*s > (s + m)*(g + m)"),
     ("sirs", "S I R", "b*L > m*(g + m)"),
     ("virus", "T I V", "k*p*L > c*d*e"),
     ("ross", "x y", "a*b > r*m"),
@@ -79,11 +83,9 @@ def test_attraction_has_the_textbook_condition_and_runs_agree(name, present, exp
         values = dict(zip(setting.parameters, p, strict=True))
         if runs < 2 and state.attracts.xreplace(values):
             start, runs = random.lognormal(0, 1, len(setting.x)), runs + 1
-            run = solve_ivp(
-                lambda _, u, p=p: rates(x := np.exp(u.clip(-200)), p) / x, (0, 3000), np.log(start), "LSODA"
-            )
+            run = solve_ivp(lambda _, x, p=p: rates(x, p), (0, 3000), start, "LSODA", rtol=1e-6, atol=1e-20)
             place = [float(value.xreplace(values)) for value in state.state.values()]
-            assert np.exp(run.y[:, -1]) == pytest.approx(place, rel=0.03, abs=0.02)
+            assert run.y[:, -1] == pytest.approx(place, rel=0.03, abs=0.02)
     assert runs == 2
 
 
