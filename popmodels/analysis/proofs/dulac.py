@@ -46,10 +46,9 @@ def no_cycles(setting: Setting) -> NoCycles:
 def dulac(flow: Flow, point: Mapping[sp.Symbol, sp.Expr] | None = None) -> NoCycles | None:
     """A proof by Dulac's criterion, if one is found. With an equilibrium ``point``, powers are also fitted to it."""
     # Curved edges are left out, so that the region is convex and thus simply connected.
-    strict = {margin for margin, is_strict in flow.setting.margins if is_strict}
     edges = [margin for margin in flow.margins if flow.flat(margin)]
     flow = replace(flow, margins=())
-    inside = flow.assuming(*(margin > 0 if margin in strict else margin >= 0 for margin in edges))
+    inside = flow.assuming(*flow.inside(edges))
     if not inside.smooth(flow.rates.values(), flow.x):
         raise TooHard("the rates are not shown to be smooth on a convex region that holds the domain")
     values = sample(flow, _DRAWN)

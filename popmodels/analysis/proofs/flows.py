@@ -92,6 +92,11 @@ class Flow:
     def flat(self, margin: sp.Expr) -> bool:
         return not any(margin.diff(x).has(*self.x) for x in self.x)
 
+    def inside(self, margins: Iterable[sp.Expr]) -> list[Boolean]:
+        """Margins as conditions on a start: strict where the domain's are."""
+        strict = {margin for margin, is_strict in self.setting.margins if is_strict}
+        return [margin > 0 if margin in strict else margin >= 0 for margin in margins]
+
     def leak(self) -> sp.Symbol | None:
         """A density whose rate is not shown to be at least zero where it is zero."""
         vanishing = dict(zip(self.setting.x, system_of(self.setting.model).invariant, strict=True))
@@ -117,6 +122,8 @@ class Flow:
         if not totals:
             yield self
             return
+        if len(totals) == len(self.x):
+            raise TooHard("no variable ever changes")
         equations = sp.Matrix([total - level for level, total in totals.items()])
         choices = itertools.combinations(self.x[::-1], len(totals))
         solvable = (gone for gone in choices if self.shows(sp.Ne(equations.jacobian(gone).det(), 0)))

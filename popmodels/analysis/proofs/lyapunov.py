@@ -157,7 +157,10 @@ class _Functions(Target):
                     parts = family.function(tuple(factored(c.xreplace(formulas)) for c in row))
                     shown = (each.xreplace(formulas).xreplace(back) for each in (sp.Add(*parts), factored(change)))
                     function, rate = shown
-                    steps = [f"V = {function} is proper: it grows without bound far out{_edges(family.positive)}."]
+                    steps = [
+                        f"Let V = {sp.Add(*family.function(row)).xreplace(back)}, where star marks the equilibrium.",
+                        f"V is proper: it grows without bound far out{_edges(family.positive)}.",
+                    ]
                     yield self.result(found[0], [*steps, *found[1]], function, rate)
 
     def lasalle(

@@ -76,7 +76,7 @@ def on_line(target: Target, whole: Flow) -> Iterator[Attraction]:
     if target.point[x] == 0 or not whole.smooth(whole.rates.values(), [x]):
         return
     distance = x - target.point[x]
-    known = [target.exists, *target.equations, *(margin >= 0 for margin in flow.margins)]
+    known = [target.exists, *target.equations, *flow.inside(flow.margins)]
     if flow.shows(rate < 0, distance > 0, *known) and flow.shows(rate > 0, distance < 0, *known):
         step = f"{x} rises wherever it is below the equilibrium, and falls wherever it is above."
         yield target.result([], [step, *flow.steps[::-1]], distance**2 / 2, distance * rate)

@@ -114,6 +114,15 @@ def test_a_domain_that_orbits_leave_spoils_attraction():
     assert theory_of("x: x*(1 - x) - x*y; y: y*(4*x - 1)", domain=("y < 1",)).equilibrium("x", "y").attracts == sp.false
 
 
+def test_an_equilibrium_on_the_edge_of_the_domain_is_no_start():
+    found = theory_of("x: x*(1 - x)*(a - b*x)", domain=("x < 1",))
+    assert same(found.equilibrium("x").attracts, "a < b")
+
+
+def test_a_model_in_which_nothing_moves():
+    assert [state.attracts for state in theory_of("x: 0*x").equilibria] == [sp.false]
+
+
 def test_a_signed_variable():
     found = theory_of("x: x*(r - x - a*u); u: b*x - c - u", signed=("u",))
     assert found.equilibrium("x").attracts == sp.true
