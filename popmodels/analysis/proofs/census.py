@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from popmodels.analysis.proofs.faces import Elimination, Face
+from popmodels.analysis.proofs.faces import Face, FaceSolver
 from popmodels.analysis.proofs.factors import irrational_parts, size
 from popmodels.analysis.proofs.hurwitz import determinant
 from popmodels.analysis.proofs.ratios import TooHard
@@ -38,7 +38,7 @@ class OnFace:
         if not self.possible:
             return [], []
         try:
-            elimination = Elimination(self._face)
+            elimination = FaceSolver(self._face)
             return [SteadyState(self, self._face, each) for each in elimination.solutions], elimination.special
         except TooHard:
             pass

@@ -86,7 +86,7 @@ class Face:
         return [limit for limit in (*limits, *(c for rate in self.rates for c in _defined(rate))) if limit != sp.true]
 
 
-class Elimination:
+class FaceSolver:
     """The ``solutions`` on a face. There are no others, except perhaps where a condition in ``special`` holds."""
 
     def __init__(self, face: Face) -> None:

@@ -53,6 +53,7 @@ class SteadyState:
     exists
         The exact condition for the formulas to give an equilibrium. If it mentions the unknowns, it holds the
         equations too, and there is such an equilibrium exactly if some values of the unknowns meet it.
+        Where the two roots of a quadratic coincide, only the first exists.
     stable
         Given that it exists, the exact condition for all eigenvalues to have negative real parts. It may mention the
         unknowns. Conserved totals are held fixed.

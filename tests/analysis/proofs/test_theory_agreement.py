@@ -64,17 +64,20 @@ def check_ties(model, draws):
     setting = theory.setting
     for _ in range(draws):
         values = {p: sp.Integer(random.choice([1, 1, 2, 3, 4])) for p in setting.parameters}
+        seen = []
         for E in (E for E in theory.equilibria if not E.unknowns and E.stable is not None):
             stable = bool(E.stable.subs(values))
             point = {x: complex(E.state[x.name].xreplace(values).evalf(40, chop=True)) for x in setting.x}
             inside = all(np.isfinite(v) and not v.imag for v in point.values())
             inside = inside and all(point[x].real > 0 for x in setting.x if x.is_positive and x.name in E.present)
-            assert bool(E.exists.subs(values)) == inside, (values, E)
-            if inside:
+            again = point in seen and "sqrt" in str(E.state)  # a double root counts once
+            seen.append(point)
+            assert bool(E.exists.subs(values)) == (inside and not again), (values, E)
+            if inside and not again:
                 at = values | {x: sp.Float(v.real) for x, v in point.items()}
                 assert np.allclose([float(rate.xreplace(at)) for rate in setting.rates], 0)
                 largest = np.linalg.eigvals(np.array(setting.jacobian.xreplace(at), float)).real.max()
-                assert stable == (largest < -CLOSE), (values, E)
+                assert stable == (largest < -1e-10), (values, E)
 
 
 @pytest.mark.parametrize("name", ["allee", "harvest", "haldane", "strains"])
