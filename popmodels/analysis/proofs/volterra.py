@@ -15,6 +15,9 @@ from popmodels.analysis.proofs.ratios import factored
 _MOST_SYSTEMS = 4000  # sets of equations for the weights, solved in floats; six variables rarely have more
 _MOST_SCREENED = 60  # distinct weights at which V' is sampled
 _MOST_WEIGHTS = 3  # of those, worked out exactly
+# With more parameters than three competitors have, weights that suit only some samples take seconds to work out, and
+# give conditions too long to read. They must then suit more than this share.
+_MANY_PARAMETERS, _LEAST_SHARE = 12, 0.95
 _STATES = 300  # sampled for each set of parameters, from very near the equilibrium to far away
 _SINGULAR = 1e-10  # ratio of singular values below which equations for the weights count as dependent
 
@@ -137,8 +140,9 @@ def weights(family: Ansatz, values: Values) -> Iterator[Row]:
         weighted = c.T[:, :, None] * parts
         rising = weighted.sum(axis=0) > ROUNDING * abs(weighted).sum(axis=0)
         scores.append((int(((c > 0).all(axis=1) & ~rising.any(axis=1)).sum()), system))
+    least = _LEAST_SHARE * len(zero) if len(family.flow.setting.parameters) > _MANY_PARAMETERS else 0
     for score, system in sorted(scores, key=lambda pair: -pair[0])[:_MOST_WEIGHTS]:
-        if score and (exact := _exact([rows[k] for k in system])):
+        if score > least and (exact := _exact([rows[k] for k in system])):
             yield exact
 
 
