@@ -23,6 +23,7 @@ from popmodels.model.errors import ModelError
 from popmodels.model.model import Model
 
 _SAME = 1e-6  # the relative gap within which a formula gives a numerical equilibrium, which has about 12 digits
+_DIGITS = 50  # in which formulas are evaluated: long sums may lose many by cancellation
 
 Values = Mapping[sp.Symbol, sp.Expr]
 
@@ -83,9 +84,9 @@ def _gives(state: SteadyState, values: Values, place: Equilibrium) -> bool:
 
 
 def _number(formula: sp.Expr, values: Values) -> float:
-    try:
-        return float(formula.xreplace(values))
-    except TypeError:  # it is complex or undefined there, or a total has no value
+    try:  # in floats, as SymPy would factor a fraction to raise it to another
+        return float(formula.xreplace({symbol: sp.Float(value, _DIGITS) for symbol, value in values.items()}))
+    except (TypeError, ZeroDivisionError):  # it is complex or undefined there, or a total has no value
         return np.nan
 
 
@@ -127,10 +128,11 @@ class Theorems:
             said[0] = f"{said[0][:-1]}, and exact conditions for {which} to exist and to be stable."
         if any(condition == sp.true for condition in (general.left_out or {}).values()):
             said.append("Others were too hard.")
+        same = " with the same totals" * bool(general.setting.totals)
         for state, marks in self._standings.items():
             if marks.attracts:
                 where = f"the equilibrium with {in_words(state.present)}" if state.present else "the origin"
-                said.append(f"At the model's values, {where} is proved to attract every positive start.")
+                said.append(f"At the model's values, {where} is proved to attract every positive start{same}.")
         return said + [sentence for sentence in self._proved(general) if sentence]
 
     def _proved(self, general: Theory) -> list[str]:
@@ -147,6 +149,8 @@ class Theorems:
             valid = truth(sp.And(subject.provided, subject.disease_free.exists), self._values)
             return f"At the model's values, R0 = {value:.4g}." if valid and np.isfinite(value) else ""
         marks = self._standings[subject]
+        if marks.exists is None and not subject.isolated:
+            return ""
         if not marks.exists:
             return f"At the model's values {'it does not exist' if marks.exists is False else 'we leave it open'}."
         words = {True: "stable", False: "not stable", None: "of a stability that the theory leaves open"}
@@ -162,8 +166,7 @@ class Theorems:
     def _start(self, found: NextGeneration) -> Values:
         """The disease-free state, for an R0 that is written in terms of it."""
         at = found.disease_free
-        known = {name: value.xreplace(self._values) for name, value in at.state.items()}
-        return {at.setting.symbols[name]: value for name, value in known.items()}
+        return {x: sp.Float(_number(at.state[x.name], self._values)) for x in at.setting.x}
 
     def __repr__(self) -> str:
         return self._page.text()

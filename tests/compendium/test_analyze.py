@@ -70,6 +70,11 @@ def test_marks_are_exact_and_cover_parameters_that_are_not_positive():
     assert "x = a - c" in text and "it exists, and is stable" in text
 
 
+def test_marks_with_a_parameter_in_an_exponent():
+    model = pm.Model({"x": "b*x/(1 + x^n) - g*x"}, {"b": 1.5500312345678, "g": 0.4786991234567, "n": 2.30182123456789})
+    assert "At the model's values it exists, and is stable" in marked(model)
+
+
 def test_a_model_that_is_too_large_for_a_theory_says_so():
     model = pm.Model({"N": "N*(1 - A@N)"}, {"A": np.eye(12)})
     found = theorems.Theorems(theorems.theory_around(model), model, Equilibria([]))

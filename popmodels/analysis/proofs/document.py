@@ -28,12 +28,13 @@ class Document:
     """Headings and paragraphs. Their parts are texts, and SymPy formulas: single, in a tuple, or by name in a dict."""
 
     blocks: list[_Block] = field(default_factory=list)
+    short: dict[sp.Expr, sp.Symbol] = field(default_factory=dict)  # names for parts of the formulas that follow
 
     def heading(self, *parts: Any) -> None:
-        self.blocks.append(_Block(tuple(map(_part, parts)), heading=True))
+        self.blocks.append(_Block(tuple(_part(part, {}) for part in parts), heading=True))
 
     def say(self, *parts: Any) -> None:
-        self.blocks.append(_Block(tuple(map(_part, parts))))
+        self.blocks.append(_Block(tuple(_part(part, self.short) for part in parts)))
 
     def stress(self, text: str) -> None:
         if text:
@@ -78,10 +79,14 @@ class Document:
         return "\n\n".join(paragraphs) + "\n"
 
 
-def _part(part: Any) -> str | Formula:
+def _part(part: Any, short: dict[sp.Expr, sp.Symbol]) -> str | Formula:
     if isinstance(part, str):
         return part
     named, plain = (part, []) if isinstance(part, dict) else ({}, part if isinstance(part, tuple) else [part])
+    named, plain = (
+        {name: each.xreplace(short) for name, each in named.items()},
+        [each.xreplace(short) for each in plain],
+    )
     formula = None if is_long(sp.Tuple(*plain, *named.values()), _MOST_SYMBOLS) else typeset(*plain, **named)
     return formula if formula and len(formula.lines) <= _MOST_LINES else "[a formula that is too long to show]"
 

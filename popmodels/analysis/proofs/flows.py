@@ -137,7 +137,7 @@ class Flow:
 
 
 def finite(*expressions: sp.Expr) -> bool:
-    return not any(each.has(sp.nan, sp.zoo, sp.oo, -sp.oo) for each in expressions)
+    return not any(each.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I) for each in expressions)
 
 
 def listed(items: Iterable[Any]) -> str:

@@ -1,6 +1,8 @@
 """The growth rate of a population that is rare at an equilibrium, as a formula."""
 
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
 from math import isqrt
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +17,8 @@ from popmodels.model.system import derivative
 
 if TYPE_CHECKING:
     from popmodels.analysis.proofs.steady import SteadyState
+
+_MOST_DENSITIES = 9  # among which every set is tried as a population, for a fraction of a millisecond each
 
 
 class leading_eigenvalue(sp.Function):
@@ -39,7 +43,7 @@ class leading_eigenvalue(sp.Function):
 def invasion(setting: Setting, name: str, at: "SteadyState") -> sp.Expr:
     """The rate at which the population that holds the variable ``name`` grows, if a little of it is added ``at``."""
     members = _invader(setting, name, at)
-    return leading(linearised(setting, [setting.rates[i] for i in members], members, at))
+    return leading(linearised(setting, [setting.rates[i] for i in members], members, at.state))
 
 
 def _invader(setting: Setting, name: str, at: "SteadyState") -> tuple[int, ...]:
@@ -51,7 +55,7 @@ def _invader(setting: Setting, name: str, at: "SteadyState") -> tuple[int, ...]:
         raise ModelError("That equilibrium belongs to another model.")
     if name in at.present:
         raise ModelError(f"{name} is a resident of this equilibrium, so it cannot invade it.")
-    absent = [members for members in setting.populations if is_absent(setting, members, at)]
+    absent = [members for members in populations(setting) if is_absent(setting, members, at)]
     holding = [members for members in absent if setting.names.index(name) in members]
     if len(holding) == 1:
         return holding[0]
@@ -64,15 +68,35 @@ def _invader(setting: Setting, name: str, at: "SteadyState") -> tuple[int, ...]:
     )
 
 
+@functools.lru_cache(maxsize=16)
+def populations(setting: Setting) -> list[tuple[int, ...]]:
+    """The smallest sets of variables that stay zero together.
+
+    The model's own search begins with all of them at zero. It misses a disease with a vector if the hosts can vanish
+    too, as the share ``I/(S + I)`` of them that is infected then does not. So small models try every set.
+    """
+    found = list(setting.populations)
+    densities = [i for i, x in enumerate(setting.x) if x.is_positive]
+    for size in range(2, len(densities) if len(densities) <= _MOST_DENSITIES else 0):
+        for members in itertools.combinations(densities, size):
+            zero = dict.fromkeys((setting.x[i] for i in members), sp.S.Zero)
+            smallest = not any(set(known) <= set(members) for known in found)
+            if smallest and all(setting.rates[i].xreplace(zero) == 0 for i in members):
+                found.append(members)
+    return found
+
+
 def is_absent(setting: Setting, members: Sequence[int], at: "SteadyState") -> bool:
     """Whether all these variables are zero at an equilibrium."""
     return not any(setting.names[i] in at.present for i in members)
 
 
-def linearised(setting: Setting, rates: Sequence[sp.Expr], members: Sequence[int], at: "SteadyState") -> sp.Matrix:
-    """The slopes of ``rates`` in the variables ``members``, with all others held at the equilibrium."""
+def linearised(
+    setting: Setting, rates: Sequence[sp.Expr], members: Sequence[int], state: Mapping[str, sp.Expr]
+) -> sp.Matrix:
+    """The slopes of ``rates`` in the variables ``members``, with all others held at ``state``."""
     rare = dict.fromkeys((setting.x[i] for i in members), sp.S.Zero)
-    others = {x: at.state[x.name] for x in setting.x if x not in rare}
+    others = {x: state[x.name] for x in setting.x if x not in rare}
     held = sp.Matrix(rates).xreplace(others)
     slopes = sp.Matrix([[derivative(rate, x) for x in rare] for rate in held])
     slopes = slopes.replace(choose, _branch)

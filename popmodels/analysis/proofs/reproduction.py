@@ -16,7 +16,7 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from popmodels.analysis.proofs.invasion import leading_eigenvalue, linearised
+from popmodels.analysis.proofs.invasion import leading_eigenvalue, linearised, populations
 from popmodels.analysis.proofs.prove import Budget, follows
 from popmodels.analysis.proofs.ratios import Field, TooHard, factored, kernels
 from popmodels.analysis.proofs.setting import Setting
@@ -49,6 +49,8 @@ class NextGeneration:
         What the theorem needs and the hypotheses do not give, such as ``p <= 1`` for a share p. Mostly ``true``.
     steps
         The number of infections, as from host to vector and back, of which R0 is the geometric mean.
+    has_hosts
+        Whether the new infections are seen to leave another class. If not, this may be any population with births.
     """
 
     R0: sp.Expr
@@ -59,6 +61,7 @@ class NextGeneration:
     V: sp.ImmutableMatrix
     provided: Boolean
     steps: int
+    has_hosts: bool
 
     @property
     def remarks(self) -> list[str]:
@@ -69,6 +72,8 @@ class NextGeneration:
                 f"An infection returns to its class in {self.steps} steps, as through a vector, and R0 counts one "
                 f"step. The number for the whole round, which many authors use, is R0^{self.steps}."
             )
+        if not self.has_hosts:
+            remarks.append(f"If {' + '.join(self.infected)} is not an infection, read births for new infections.")
         if held := [x.name for x in at.setting.x if self.R0.has(x)]:
             remarks.append(f"In R0, the value of {' and '.join(held)} is that at the disease-free state.")
         return remarks
@@ -89,7 +94,7 @@ def reproduction_number(setting: Setting, without: Callable[[Sequence[str]], lis
     names = tuple(setting.names[i] for i in members)
     infections = _new_infections(setting, members)
     at, F = _disease_free(setting, members, infections, without(names))
-    V = (F - linearised(setting, [setting.rates[i] for i in members], members, at)).applyfunc(factored)
+    V = (F - linearised(setting, [setting.rates[i] for i in members], members, at.state)).applyfunc(factored)
     pivots, coefficients = _next_generation(F, V)
     transitions = [-V[i, j] for i, j in itertools.permutations(range(V.rows), 2)]
     provided = _unproved(setting, at, [*F, *transitions], pivots)
@@ -97,7 +102,8 @@ def reproduction_number(setting: Setting, without: Callable[[Sequence[str]], lis
     # A total that one class holds alone is better known by the name of that class.
     levels = {value: setting.symbols[name] for name, value in at.state.items() if value in setting.totals}
     F, V, radius, provided = (sp.sympify(part).xreplace(levels) for part in (F, V, radius, provided))
-    return NextGeneration(radius, names, tuple(map(factored, infections)), at, F, V, provided, steps)
+    hosts = _infects(setting, members)
+    return NextGeneration(radius, names, tuple(map(factored, infections)), at, F, V, provided, steps, hosts)
 
 
 class _Term(NamedTuple):
@@ -145,7 +151,7 @@ def _terms(setting: Setting, rate: sp.Expr, members: Sequence[int]) -> list[_Ter
 def _infection(setting: Setting) -> tuple[int, ...]:
     """The only population that can be absent; or, of several, the only one that is made of the others' members."""
     totals = [total.free_symbols for total in setting.totals.values()]
-    found = [each for each in setting.populations if not any(t <= {setting.x[i] for i in each} for t in totals)]
+    found = [each for each in populations(setting) if not any(t <= {setting.x[i] for i in each} for t in totals)]
     if not found:
         raise NoInfection("no set of variables stays at zero, as the infected classes of a disease do")
     infections = found if len(found) == 1 else [members for members in found if _infects(setting, members)]
@@ -211,13 +217,16 @@ def _disease_free(
 
     Where a closed population may rest with any number immune, it is the one with nobody immune.
     """
-    free = []
+    free, failure = [], None
     for at in equilibria:
-        # A state with no hosts at all has no frequencies, and is not the one that is meant.
-        if at.present or len(members) == len(setting.names):
-            free.append((at, linearised(setting, infections, members, at)))
+        try:
+            free.append((at, linearised(setting, infections, members, at.state)))
+        except TooHard as error:  # as at a state with no hosts, and so no frequencies
+            failure = error
     routes = max((len(F.values()) for _, F in free), default=0)
     free = [(at, F) for at, F in free if len(F.values()) == routes > 0]
+    if failure and not free:
+        raise failure
     if any(not at.isolated for at, _ in free):
         fewest = min(len(at.present) for at, _ in free)
         free = [(at, F) for at, F in free if len(at.present) == fewest]

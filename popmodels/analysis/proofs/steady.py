@@ -281,7 +281,7 @@ class SteadyState:
         notes, unknowns = [], ", ".join(x.name for x in self.unknowns)
         if not self.isolated:
             notes.append(
-                f"This is a continuum of equilibria, over {unknowns}. An eigenvalue is zero, so none is stable."
+                f"This is a continuum of equilibria, over {unknowns}. A zero eigenvalue makes each neutral at best."
             )
         elif self.unknowns:
             notes.append(f"It is given by equations in {unknowns}, which may have several solutions.")

@@ -1,5 +1,6 @@
 """SymPy formulas and conditions as a paper sets them, and as text in the formula language."""
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -37,7 +38,7 @@ class Formula:
         """LaTeX for math mode, in several lines if it is long. It needs amsmath."""
         if len(self.lines) == 1:
             return self.lines[0]
-        return "\\begin{aligned}\n&" + " \\\\\n&\\quad ".join(self.lines) + "\n\\end{aligned}"
+        return "\\begin{aligned}\n&" + " \\\\\n&\\quad {}".join(self.lines) + "\n\\end{aligned}"
 
     def __repr__(self) -> str:
         return self.text
@@ -48,7 +49,7 @@ class Formula:
 
 def typeset(*formulas: Any, **named: Any) -> Formula:
     """Show SymPy formulas, conditions or matrices, each after its name if it has one: ``typeset(R0=theory.R0)``."""
-    texts, pieces = [], list[Piece]()
+    texts, pieces, wide = [], list[Piece](), False
     for name, value in [*(("", formula) for formula in formulas), *named.items()]:
         try:
             formula = sp.sympify(value, strict=True)
@@ -61,13 +62,16 @@ def typeset(*formulas: Any, **named: Any) -> Formula:
         own = [*([(f"{name_to_latex(name)} =", len(name) + _OPERATOR)] if name else []), *_pieces(formula, LINE - 4)]
         if pieces:
             pieces[-1] = (pieces[-1][0] + r", \qquad", pieces[-1][1] + 2 * _OPERATOR)
-        pieces += [(" ".join(tex for tex, _ in own), width)] if (width := sum(w for _, w in own)) <= LINE else own
+            if wide or sum(w for _, w in own) > LINE:  # one that is broken shares no line with another
+                pieces.append(("", math.inf))
+        wide = sum(w for _, w in own) > LINE
+        pieces += [(" ".join(tex for tex, _ in own), sum(w for _, w in own))] if not wide else own
     lines, used = [""], 0.0
     for tex, width in pieces:
         if used and used + width > LINE:
             lines, used = [*lines, ""], 0.0
         lines[-1], used = f"{lines[-1]} {tex}".lstrip(), used + width
-    return Formula(", ".join(texts), tuple(line.removesuffix(r" \qquad") for line in lines))
+    return Formula(", ".join(texts), tuple(line.removesuffix(r" \qquad") for line in lines if line))
 
 
 def _ordered(total: sp.Expr) -> list[sp.Expr]:
@@ -228,8 +232,8 @@ def _pieces(formula: sp.Basic, room: float) -> Iterator[Piece]:
 
 def _product(formula: sp.Expr, room: float) -> Iterator[Piece]:
     """A product that is too wide, as its factors and then a stroke before its denominator."""
-    below, above = sp.sift(formula.as_ordered_factors(), lambda f: f.is_Pow and _is_subtracted(f.exp), binary=True)
-    small, large = sp.sift(above, lambda factor: not factor.has(sp.Add), binary=True)
+    small, sums = sp.sift(formula.as_ordered_factors(), lambda factor: not factor.has(sp.Add), binary=True)
+    below, large = sp.sift(sums, lambda factor: factor.is_Pow and _is_subtracted(factor.exp), binary=True)
     front = sp.Mul(*small)
     if front != 1 or not large:
         yield ("-", 1) if front == -1 and large else (_Latex().doprint(front), _width(front))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from popmodels.analysis.proofs.document import Document, is_long
-from popmodels.analysis.proofs.invasion import invasion, is_absent
+from popmodels.analysis.proofs.invasion import invasion, is_absent, linearised
 from popmodels.analysis.proofs.ratios import TooHard, factored
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ Remarks = Callable[[Any], str]  # a sentence to add about an equilibrium, or abo
 # is made only for models of textbook size. An equilibrium that is shown alone always gets it.
 _MOST_EQUILIBRIA = 8  # as three competitors have
 _LONGEST_CONDITION = 60  # symbols of that for stability; a longer one was not seen to have a Lyapunov function
+_SHORT = 8  # symbols under a square root: more are given a name, as the root recurs in every formula
 
 
 def write_theory(theory: "Theory", remark: Remarks = lambda _: "") -> Document:
@@ -65,6 +66,10 @@ def write_equilibrium(state: "SteadyState", page: Document | None = None, search
     present = [symbols[name] for name in state.present]
     kind = "The equilibrium" if state.isolated else "The equilibria"
     page.heading(*([f"{kind} with ", *_listed(present)] if present else ["The origin"]))
+    roots = {part.base for part in sp.Tuple(*state.state.values()).atoms(sp.Pow) if not part.exp.is_Integer}
+    if len(roots) == 1 and is_long(root := roots.pop(), _SHORT) and "Delta" not in symbols:
+        page.say("Let ", {"Delta": root}, ".")
+        page.short = {root: sp.Symbol("Delta", positive=True)}
     formulas = {name: state.state[name] for name in state.present if symbols[name] not in state.unknowns}
     where = [", where "] * bool(formulas and state.equations)
     solve = [*_listed(state.unknowns), " solve" + "s" * (len(state.unknowns) == 1) + " ", state.equations]
@@ -79,6 +84,7 @@ def write_equilibrium(state: "SteadyState", page: Document | None = None, search
         page.say("Whether it attracts every positive start is too slow to find out here.")
     for note in state.notes:
         page.say(note)
+    page.short = {}
     return page
 
 
@@ -119,6 +125,9 @@ def _invasion(page: Document, state: "SteadyState") -> None:
         if len(members) == 1 and is_absent(setting, members, state):
             with contextlib.suppress(TooHard):  # the equilibrium's own notes say that it has no Jacobian
                 rate = invasion(setting, x.name, state)
+                if is_long(rate, _LONGEST_CONDITION):  # then in terms of the residents
+                    at = {name: setting.symbols[name] * int(name in state.present) for name in setting.names}
+                    rate = linearised(setting, [setting.rates[members[0]]], members, at)[0]
                 parts += [", and ", x, " at ", rate] if parts else ["When rare, ", x, " grows at the rate ", rate]
     if parts:
         page.say(*parts, ".")

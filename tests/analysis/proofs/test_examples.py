@@ -1,6 +1,5 @@
 """The theory of each example model, against the numerical tools at seeded random parameters."""
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from popmodels.analysis.proofs.writeup import is_searched
 from popmodels.compendium.theorems import standing, truth
 
 MODELS = sorted((Path(__file__).parents[3] / "data/models").iterdir())
-DRAWS = int(os.environ.get("POPMODELS_DRAWS", 4))
+DRAWS = 4
 
 
 def drawn(model, rng):

@@ -47,6 +47,38 @@ EPIDEMICS = {
         dict(S="L - b*S*V - mu*S", I="b*S*V - (g + mu)*I", U="M - c*U*I - d*U", V="c*U*I - d*V"),
         "sqrt(b*c*L*M/(mu*d**2*(g + mu)))",
     ),
+    "breeding hosts and a vector": (
+        dict(
+            S="r*(S + I)*(1 - (S + I)/K) - b*S*V/(S + I)",
+            I="b*S*V/(S + I) - g*I",
+            U="M - c*U*I/(S + I) - d*U",
+            V="c*U*I/(S + I) - d*V",
+        ),
+        "sqrt(b*c*M/(K*g*d**2))",
+    ),
+    "vaccination": (
+        dict(S="mu*(1 - p) - b*S*I - mu*S", W="mu*p - e*b*W*I - mu*W", I="b*I*(S + e*W) - g*I"),
+        "b*(1 - p + e*p)/g",
+    ),
+    "from mother to child": (dict(S="L - q*I - b*S*I - mu*S", I="b*S*I + q*I - g*I"), "(b*L/mu + q)/g"),
+    "closed host and vector": (
+        dict(S="g*I - b*S*V", I="b*S*V - g*I", U="d*V - c*U*I", V="c*U*I - d*V"),
+        "sqrt(b*c*S*U/(g*d))",
+    ),
+    "closed hosts, bitten by frequency": (
+        dict(
+            S="mu*(S + I + R) - b*S*V/(S + I + R) - mu*S",
+            I="b*S*V/(S + I + R) - (g + mu)*I",
+            R="g*I - mu*R",
+            U="M - c*U*I/(S + I + R) - d*U",
+            V="c*U*I/(S + I + R) - d*V",
+        ),
+        "sqrt(b*c*M/(S*(g + mu)*d**2))",
+    ),
+    "closed with births": (
+        dict(S="mu*(S + I + R) - b*S*I/(S + I + R) - mu*S", I="b*S*I/(S + I + R) - (g + mu)*I", R="g*I - mu*R"),
+        "b/(g + mu)",
+    ),
     "virus": (dict(T="s - d*T - k*T*V", I="k*T*V - a*I", V="p*I - c*V"), "k*s*p/(d*a*c)"),
     "absorbed virus": (dict(T="s - d*T - k*T*V", I="k*T*V - a*I", V="p*I - c*V - k*T*V"), "k*s*p/(a*(c*d + k*s))"),
     "immune response": (
