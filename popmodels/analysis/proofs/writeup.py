@@ -69,7 +69,7 @@ def write_equilibrium(state: "SteadyState", page: Document | None = None, search
     roots = {part.base for part in sp.Tuple(*state.state.values()).atoms(sp.Pow) if not part.exp.is_Integer}
     if len(roots) == 1 and is_long(root := roots.pop(), _SHORT) and "Delta" not in symbols:
         page.say("Let ", {"Delta": root}, ".")
-        page.short = {root: sp.Symbol("Delta", positive=True)}
+        page.short = {root: sp.Symbol("Delta")}  # with no sign, which a condition may be about
     formulas = {name: state.state[name] for name in state.present if symbols[name] not in state.unknowns}
     where = [", where "] * bool(formulas and state.equations)
     solve = [*_listed(state.unknowns), " solve" + "s" * (len(state.unknowns) == 1) + " ", state.equations]

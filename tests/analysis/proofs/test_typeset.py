@@ -77,3 +77,9 @@ def test_the_latex_compiles_and_fits_the_page(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60, check=False)
     assert done.returncode == 0, done.stdout
     assert not re.search(r"Overfull \\hbox .* detected", done.stdout), done.stdout
+
+
+def test_a_root_that_is_named_keeps_its_condition():
+    equations = {"x": "x*(a + b + c - d*x) - e - f - g"}
+    text = repr(pm.theory(pm.Model(equations, dict.fromkeys("abcdefg", 1))))
+    assert "Let Delta = " in text and "sqrt(Delta)" in text and "always exists" not in text
