@@ -106,7 +106,7 @@ def reproduction_number(setting: Setting, without: Callable[[Sequence[str]], lis
     return NextGeneration(radius, names, tuple(map(factored, infections)), at, F, V, provided, steps, hosts)
 
 
-class _Term(NamedTuple):
+class _Flux(NamedTuple):
     """A term of a rate: whether it is added, its factors without variables, and those with them."""
 
     gain: bool
@@ -114,16 +114,16 @@ class _Term(NamedTuple):
     state: sp.Expr
 
     @property
-    def opposite(self) -> "_Term":
+    def opposite(self) -> "_Flux":
         return self._replace(gain=not self.gain)
 
-    def saturates(self, other: "_Term") -> bool:
+    def saturates(self, other: "_Flux") -> bool:
         """Whether this takes back a part of the gain ``other``, as ``-b*x*y`` does of ``b*y`` in ``b*y*(1 - x)``."""
         alike = self.size.free_symbols & other.size.free_symbols or (self.size.is_number and other.size.is_number)
         return bool(other.gain and not self.gain and alike and sp.numer(self.state / other.state).is_Symbol)
 
 
-def _terms(setting: Setting, rate: sp.Expr, members: Sequence[int]) -> list[_Term]:
+def _terms(setting: Setting, rate: sp.Expr, members: Sequence[int]) -> list[_Flux]:
     """A rate multiplied out, but for denominators, shares such as ``1 - p``, and risks such as ``1 - exp(-I)``."""
     rare = dict.fromkeys((setting.x[i] for i in members), sp.S.Zero)
 
@@ -140,10 +140,10 @@ def _terms(setting: Setting, rate: sp.Expr, members: Sequence[int]) -> list[_Ter
             raise TooHard("a rate has too many terms")
         return [sum(choice, ()) for choice in itertools.product(*choices)]
 
-    def term(factors: tuple[sp.Expr, ...]) -> _Term:
+    def term(factors: tuple[sp.Expr, ...]) -> _Flux:
         number = sp.Mul(*(factor for factor in factors if factor.is_Number))
         state, size = sp.sift([f for f in factors if not f.is_Number], lambda f: f.has(*setting.x), binary=True)
-        return _Term(bool(number > 0), sp.Mul(abs(number), *size), sp.Mul(*state))
+        return _Flux(bool(number > 0), sp.Mul(abs(number), *size), sp.Mul(*state))
 
     return [term(factors) for factors in products(rate)]
 
@@ -178,7 +178,7 @@ def _infects(setting: Setting, members: Sequence[int]) -> bool:
     return bool(hosts) and (len(members) > 1 or not breed or recovers or named)
 
 
-def _summed(gains: Sequence[_Term], terms: Sequence[_Term]) -> bool:
+def _summed(gains: Sequence[_Flux], terms: Sequence[_Flux]) -> bool:
     """Whether one loss among ``terms`` is shared out among the ``gains``."""
     losses = (term for term in terms if not term.gain)
     return any(factored(sp.Add(*(g.size for g in gains if g.state == loss.state)) - loss.size) == 0 for loss in losses)
@@ -193,7 +193,7 @@ def _new_infections(setting: Setting, members: Sequence[int]) -> list[sp.Expr]:
     x = {setting.x[i] for i in members}
     terms = {i: _terms(setting, setting.rates[i], members) for i in members}
 
-    def by_contact(term: _Term, i: int) -> bool:
+    def by_contact(term: _Flux, i: int) -> bool:
         moved = any(term.opposite in terms[j] for j in members if j != i)
         if not term.gain or (moved and term.state.free_symbols & set(setting.x) <= x):
             return False
