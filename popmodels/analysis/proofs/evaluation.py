@@ -1,5 +1,6 @@
 """A statement at one point, as it was written. This checks each counterexample, without the solver's algebra."""
 
+import contextlib
 from collections.abc import Mapping
 from fractions import Fraction
 from itertools import pairwise
@@ -94,7 +95,13 @@ class _Evaluation:
                 signs = [self.sign(a - b) for a, b in pairwise(parts)]
                 return all(RELATIONS[relation](s, 0) for relation, s in zip(node.operators[1:], signs, strict=True))
             case "and" | "or":
-                return (all if node.kind == "and" else any)(parts if node.operators else list(parts))
+                decisive = node.kind == "or"
+                if not node.operators:  # the sides are in no order, and any one that decides guards the rest
+                    for child in node.children:
+                        with contextlib.suppress(Undefined, Unsure):
+                            if self.of(child) == decisive:
+                                return decisive
+                return any(parts) if decisive else all(parts)
             case "not":
                 return not next(parts)
             case "implies":

@@ -131,11 +131,18 @@ class Translation:
                 return Meaning(
                     self._implies(*values), self.join("and", defined[0], self._implies(values[0], defined[1]))
                 )
+        if not node.operators:  # the sides are in no order, and any one that decides guards the rest
+            deciding = values if node.kind == "or" else map(self.negate, values)
+            decided = (self.join("and", *pair) for pair in zip(deciding, defined, strict=True))
+            return Meaning(
+                self.join(node.kind, *values),
+                everywhere if everywhere == TRUE else self.join("or", everywhere, *decided),
+            )
         guarded = defined[-1]
         for value, own in zip(values[-2::-1], defined[-2::-1], strict=True):
             goes_on = value if node.kind == "and" else self.negate(value)
             guarded = self.join("and", own, self._implies(goes_on, guarded))
-        return Meaning(self.join(node.kind, *values), guarded if node.operators else everywhere)
+        return Meaning(self.join(node.kind, *values), guarded)
 
     def _product(self, operators: Sequence[str], factors: Sequence[Ratio], defined: str) -> Meaning:
         result = self._field.ratio(1)

@@ -237,3 +237,11 @@ def test_threads_get_their_own_answers():
     for thread in threads:
         thread.join()
     assert answers == {k: k <= 4 for k in range(1, 9)}
+
+
+def test_in_sympy_any_side_that_decides_guards_the_others():
+    a, b = sp.symbols("a b", positive=True)
+    guarded = (a > b) & (sp.log(a - b) > 0)
+    assert pm.prove(a > b, given=~guarded).holds is False
+    assert pm.prove((a <= b) | (sp.log(a - b) < a)).holds is True
+    assert pm.prove((a < b) | (sp.log(a - b) < a)).holds is None
