@@ -157,7 +157,7 @@ def _infection(setting: Setting) -> tuple[int, ...]:
     infections = found if len(found) == 1 else [members for members in found if _infects(setting, members)]
     if len(infections) != 1:
         listed = ", ".join("+".join(setting.names[i] for i in members) for members in infections or found)
-        verdict = "there are several infections" if infections else "none of the populations is an infection"
+        verdict = "several populations can invade" if infections else "none of the populations is an infection"
         raise NoInfection(f"{verdict} ({listed}); invasion gives the growth rate of each when rare")
     return infections[0]
 

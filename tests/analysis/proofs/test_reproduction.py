@@ -127,7 +127,7 @@ def test_the_square_root_is_explained():
         (dict(x="r*x*(1 - x/K) - a*x*y", y="e*a*x*y - m*y"), "none of the populations"),
         (dict(x="r*x*(1 - x/K) - a*x*y", y="a*x*y - m*y"), "none of the populations"),
         (dict(x="x*(1 - x - a*y)", y="y*(1 - y - b*x)"), "none of the populations"),
-        (dict(S="mu - S*(a*I + b*J + mu)", I="I*(a*S - g)", J="J*(b*S - h)"), "several infections (I, J)"),
+        (dict(S="mu - S*(a*I + b*J + mu)", I="I*(a*S - g)", J="J*(b*S - h)"), "several populations can invade (I, J)"),
         (dict(x="a - x"), "no set of variables"),
         (dict(S="L - S*sqrt(I) - S", I="S*sqrt(I) - g*I"), "no derivative"),
     ],
