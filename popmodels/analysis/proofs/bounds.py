@@ -244,7 +244,8 @@ class _Sums:
         """A power of one member, or 1, and a coefficient, whose product is at least ``coefficient*shape``."""
 
         def simple(power: sp.Expr) -> bool:
-            return power == 1 or (power.as_base_exp()[0] in members and bool(_degree(power).is_positive))
+            base, degree = power.as_base_exp()
+            return power == 1 or (base in members and bool(degree.is_positive) and not degree.has(*self.flow.x))
 
         if simple(shape):
             return shape, coefficient

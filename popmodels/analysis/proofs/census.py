@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from popmodels.analysis.proofs.theory import Theory
 
 _LONGEST_QUOTED = 80  # symbols of a condition in a note: about three lines
+_MOST_GROWTH = 2  # of the equations by elimination; the condition for stability grows by about the square of it
 _MOST_LINEAR = 6  # equations, whose determinant may have 720 terms
 
 
@@ -39,7 +40,9 @@ class OnFace:
             return [], []
         try:
             elimination = FaceSolver(self._face)
-            return [SteadyState(self, self._face, each) for each in elimination.solutions], elimination.special
+            states = [SteadyState(self, self._face, each) for each in elimination.solutions]
+            if not self._no_gain(states):
+                return states, elimination.special
         except TooHard:
             pass
         try:
@@ -47,6 +50,15 @@ class OnFace:
         except TooHard as error:
             self._failure = error
             return [], []
+
+    def _no_gain(self, states: list[SteadyState]) -> bool:
+        """Whether elimination has only left a much longer equation, and does not tell when that has a solution."""
+        if len(states) != 1 or not states[0].isolated or not states[0].exists.has(*states[0].unknowns):
+            return False
+        before = sp.Tuple(*self._face.unsolved().equations)
+        if irrational_parts(before) or len(before) != len(self._face.free):
+            return False
+        return size(sp.Tuple(*states[0].equations)) > _MOST_GROWTH * size(before)
 
     @property
     def equilibria(self) -> list[SteadyState]:

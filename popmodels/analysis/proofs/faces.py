@@ -71,7 +71,10 @@ class Face:
                 self.rates = [sp.S.Zero if i in members else rate for i, rate in enumerate(self.rates)]
         totals = [total.xreplace(self.zeros) - level for total, level in setting.fixed_sums.items()]
         equations = [each for each in (*self.rates, *totals) if each != 0]
-        self.equations = None if any(undefined(each) or _never_zero(each) for each in equations) else equations
+        possible = not any(_never_zero(each) for each in equations if not undefined(each))
+        if possible and any(setting.may_have_pole(rate, self.zeros) for rate in setting.rates):
+            raise TooHard("whether the rates are finite there depends on the sign of an exponent")
+        self.equations = equations if possible and not any(map(undefined, equations)) else None
 
     def unsolved(self) -> Solution:
         """All equilibria here, by the equations as they stand."""
@@ -83,7 +86,9 @@ class Face:
             sp.false if undefined(margin) else positive(margin) if strict else nonnegative(margin)
             for margin, strict in ((on_face(margin, self.zeros), strict) for margin, strict in self.setting.margins)
         ]
-        return [limit for limit in (*limits, *(c for rate in self.rates for c in _defined(rate))) if limit != sp.true]
+        for rate in (*map(with_switches, self.setting.rates), *self.rates):
+            limits += _defined(rate, self.zeros)
+        return [limit for limit in dict.fromkeys(limits) if limit != sp.true]
 
 
 class FaceSolver:
@@ -311,18 +316,19 @@ def _never_zero(formula: sp.Expr) -> bool:
     return product.constant != 0 and not product.zeros
 
 
-def _defined(formula: sp.Expr) -> Iterator[Boolean]:
-    """The conditions under which a formula is a real number, apart from those inside a switch."""
+def _defined(formula: sp.Expr, zeros: Values) -> Iterator[Boolean]:
+    """When a formula is a real number on a face, apart from what is inside a switch or is singular on all the face."""
     if formula.func is choose:
         return
-    if formula.func is sp.log:
-        yield positive(formula.args[0])
-    if formula.is_Pow and not formula.exp.is_Integer:
-        yield nonnegative(formula.base) if formula.exp.is_positive else positive(formula.base)
-    elif formula.is_Pow and formula.exp < 0:
-        yield nonzero(formula.base)
+    if formula.func in (sp.log, sp.Pow) and (inner := formula.args[0].xreplace(zeros)) != 0 and not undefined(inner):
+        if formula.func is sp.log:
+            yield positive(inner)
+        elif not formula.exp.is_Integer:
+            yield nonnegative(inner) if formula.exp.is_positive else positive(inner)
+        elif formula.exp < 0:
+            yield nonzero(inner)
     for argument in formula.args:
-        yield from _defined(argument)
+        yield from _defined(argument, zeros)
 
 
 def on_face(formula: sp.Expr, zeros: Values) -> sp.Expr:

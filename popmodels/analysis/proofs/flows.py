@@ -101,10 +101,18 @@ class Flow:
         """A density whose rate is not shown to be at least zero where it is zero."""
         vanishing = dict(zip(self.setting.x, system_of(self.setting.model).invariant, strict=True))
         for x, rate in self.rates.items():
-            if x.is_positive and not vanishing[x]:
-                edge, *margins = (each.xreplace({x: sp.S.Zero}) for each in (rate, *self.margins))
-                if not finite(edge, *margins) or not self.shows(edge >= 0, *(margin >= 0 for margin in margins)):
-                    return x
+            if not x.is_positive:
+                continue
+            zero = {x: sp.S.Zero}
+            edge, *margins = (each.xreplace(zero) for each in (rate, *self.margins))
+            if self.setting.may_have_pole(rate, zero) or not (vanishing[x] or finite(edge, *margins)):
+                return x
+            # x/(h + x) vanishes with x only if h does not.
+            below = (p.base.xreplace(zero) for p in rate.atoms(sp.Pow) if p.exp.is_negative and p.base.has(x))
+            claims = [sp.Ne(base, 0) for base in below if base != 0 and finite(base)]
+            region = [margin >= 0 for margin in margins if finite(margin)]
+            if not self.shows(sp.And(*claims, sp.true if vanishing[x] else edge >= 0), *region):
+                return x
         return None
 
     def keeps_domain(self) -> bool:

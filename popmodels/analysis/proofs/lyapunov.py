@@ -17,6 +17,7 @@ from popmodels.analysis.proofs.planar import on_line, planar
 from popmodels.analysis.proofs.prove import Budget
 from popmodels.analysis.proofs.ratios import TooHard, factored
 from popmodels.analysis.proofs.setting import Setting
+from popmodels.analysis.proofs.statements import ROUNDED
 from popmodels.analysis.proofs.target import WORK, Attraction, Target
 from popmodels.analysis.proofs.volterra import Ansatz, families, weights
 from popmodels.model.errors import ModelError, shorten
@@ -70,7 +71,9 @@ def _expression(setting: Setting, function: Any) -> sp.Expr:
     known = dict(setting.symbols)
     with contextlib.suppress(ModelError, RecursionError):  # reported below, with the text
         known |= {name: symbol(name) for name in names(read(function))}
-    return parse_expression(function, known, "the function")
+    if (parsed := parse_expression(function, known, "the function")).has(sp.Float):
+        raise ModelError(f"Cannot use the function {shorten(function)}: {ROUNDED}.")
+    return parsed
 
 
 class _Functions(Target):

@@ -9,9 +9,10 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
+from popmodels.analysis.proofs.factors import undefined
 from popmodels.analysis.proofs.prove import follows
 from popmodels.analysis.proofs.ratios import TooHard, factored
-from popmodels.analysis.proofs.statements import condition
+from popmodels.analysis.proofs.statements import ROUNDED, condition
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model, parameter_vector, system_of
 from popmodels.model.system import derivative
@@ -19,7 +20,7 @@ from popmodels.model.totals import conserved_weights, restricted, total_weights
 
 
 class Setting:
-    """What every part of a theory starts from. Its expressions raise `TooHard` if the model is too big to write out.
+    """What every part of a theory starts from. Its expressions raise `TooHard` if they cannot be written exactly.
 
     Attributes
     ----------
@@ -56,7 +57,7 @@ class Setting:
         self.given = self._hypotheses(_listed(given, "given"))
 
     def _hypotheses(self, claims: tuple[Any, ...]) -> tuple[Boolean, ...]:
-        if not claims or self._system.large:
+        if not claims or self._refusal:
             return ()
         known = [symbol.name for symbol in (*self.parameters, *self.totals)]
         given = tuple(condition(claim, self.symbols, self.signed) for claim in claims)
@@ -68,11 +69,19 @@ class Setting:
         return given
 
     @cached_property
+    def _refusal(self) -> str:
+        """Why the model has no exact formulas, if it has none."""
+        system = self._system
+        if system.large:
+            return f"the model has {system.n} variables, which is too many to write out"
+        return ROUNDED if sp.Tuple(*system.written, *system.margins).has(sp.Float) else ""
+
+    @cached_property
     def _renamed(self) -> dict[sp.Symbol, sp.Symbol]:
         """Our symbol for each of the model's."""
         system = self._system
-        if system.large:
-            raise TooHard(f"the model has {system.n} variables, which is too many to write out")
+        if self._refusal:
+            raise TooHard(self._refusal)
         free = {name for name, density in zip(self.names, system.density, strict=True) if not density}
         free |= set(self._signed_parameters)
         arrays = {name for name in self._signed_parameters if not isinstance(self.model.parameters[name], float)}
@@ -82,6 +91,19 @@ class Setting:
     def own(self, expression: sp.Expr) -> sp.Expr:
         """An expression in the model's symbols, such as ``model.expression(text)``, in the setting's."""
         return expression.xreplace(self._renamed)
+
+    def may_have_pole(self, rate: sp.Expr, zeros: dict[sp.Symbol, sp.Expr]) -> bool:
+        """Whether it depends on the parameters if a rate is finite at some zeros, as it does for ``x^(2 - n)``."""
+
+        def doubtful(power: sp.Pow) -> bool:
+            if power.exp.is_number or not power.base.has(*zeros):
+                return False
+            base = power.base.xreplace(zeros)
+            return undefined(base) or (base == 0 and not follows(power.exp > 0, self.given, self.signed))
+
+        if not any(map(doubtful, rate.atoms(sp.Pow))):
+            return False
+        return any(map(doubtful, sp.powsimp(sp.expand_mul(sp.expand_power_base(rate))).atoms(sp.Pow)))
 
     @cached_property
     def x(self) -> tuple[sp.Symbol, ...]:
@@ -153,7 +175,7 @@ class Setting:
     @cached_property
     def notes(self) -> list[str]:
         """What is assumed that the model does not say."""
-        if self._system.large:
+        if self._refusal:
             return []
         notes = []
         if outside := [p.name for p in self.parameters if p.is_positive and self.values[p] <= 0]:

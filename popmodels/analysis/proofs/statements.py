@@ -31,6 +31,8 @@ RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
 CONNECTIVES = {"and": sp.And, "or": sp.Or, "not": sp.Not, "implies": sp.Implies, "iff": sp.Equivalent}
 CONDITIONS = {*CONNECTIVES, "comparison", "truth"}
 
+ROUNDED = "an exponent as long as 0.123 or 1/101 is rounded as it is read, so write it as a parameter"
+
 _FLOAT_BITS = 53  # a SymPy Float of at most this precision came from a Python float
 
 
@@ -198,7 +200,9 @@ def condition(given: Any, declared: Collection[str] = (), signed: Collection[str
     """A condition in text or SymPy, as SymPy with exact numbers, in symbols that are positive unless ``signed``."""
     tree = statement(given, "the condition", declared)
     with located("the condition", str(given)):
-        return _to_sympy(tree, signed)
+        if (result := _to_sympy(tree, signed)).has(sp.Float):
+            raise ModelError(ROUNDED)
+        return result
 
 
 def _to_sympy(node: Node, signed: Collection[str]) -> Any:

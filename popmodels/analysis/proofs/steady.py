@@ -208,7 +208,18 @@ class SteadyState:
         if irrational_parts(stable):  # so that it is false, and no error, where its roots and logarithms are not real
             guards = (self._in_parameters(rewritten(guard, self._values)) for guard in self._solution.guards)
             stable &= Judge(self.setting).simplified(sp.And(*guards))
-        return sp.And(stable, *(sp.Ne(divisor, 0, evaluate=False) for divisor in divisors(stable)))
+        stable = sp.And(stable, *(sp.Ne(divisor, 0, evaluate=False) for divisor in divisors(stable)))
+        if self.unknowns == self.setting.x and len(self.unknowns) == 2 and not self.setting.fixed_sums:
+            return min(stable, judge.simplified(positive(-matrix.trace()), known) & self._no_saddle(), key=size)
+        return stable
+
+    def _no_saddle(self) -> Boolean:
+        """In the plane, that the determinant is positive: by the slopes of the rates per head, as they are written."""
+        x, rates = self.setting.x, [switched(rate, self._solution.sides) for rate in self._face.rates]
+        heads = (each if each.is_positive else 1 for each in x)
+        growth = [sp.Add(*(term / n for term in sp.Add.make_args(rate))) for rate, n in zip(rates, heads, strict=True)]
+        a, b, c, d = (derivative(each, y) for each in growth for y in x)
+        return sp.Gt(a * d, b * c, evaluate=False)
 
     def _in_parameters(self, claim: Boolean) -> Boolean:
         """A condition with the root put in. If squaring does not remove its radical, it is not multiplied out."""

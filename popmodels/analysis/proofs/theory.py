@@ -116,7 +116,10 @@ class Theory:
 
     def derivative(self, function: Any) -> sp.Expr:
         """The rate along orbits of a function, as text or SymPy. Names that are not the model's are constants."""
-        return derivative(self.setting, function)
+        try:
+            return derivative(self.setting, function)
+        except TooHard as error:
+            raise ModelError(f"There is no derivative: {error}.") from None
 
     def invasion(self, name: str, equilibrium: SteadyState) -> sp.Expr | None:
         """The growth rate of a variable that is rare at an equilibrium; of its whole population, if it has stages."""

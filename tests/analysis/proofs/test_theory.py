@@ -164,3 +164,47 @@ def test_asking_for_an_equilibrium_that_is_not_there():
         pm.ModelError, match="no equilibrium with x present. The listed ones have present: nothing; x, y"
     ):
         theory.equilibrium("x")
+
+
+def test_where_elimination_only_lengthens_the_equations_they_stay_as_written():
+    theory = pm.theory(gomez2025.MODEL)
+    inner = theory.equilibrium("N1", "N2")
+    assert [x.name for x in inner.unknowns] == ["N1", "N2"] and len(str(inner.stable)) < 160
+    determinant = sp.Gt(theory.setting.jacobian.det(method="berkowitz"), 0)
+    for point in pm.equilibria(gomez2025.MODEL):
+        if min(point.state.values()) > 0:
+            at = theory.setting.values | {x: point.state[x.name] for x in inner.unknowns}
+            assert inner.stable.subs(at) == determinant.subs(at) == (point.eigenvalues.real.max() < 0)
+
+
+def test_a_continuum_is_noted_though_the_usual_formula_is_undefined_there():
+    rates = {"x": "x*(r - x - y)", "y": "y*((b - m)*exp(x) - (c - d))"}
+    theory = pm.theory(pm.Model(rates, dict.fromkeys("rbmcd", 1)))
+    assert pm.prove(theory.left_out["x", "y"], given=["b == m", "c == d"])
+
+
+def test_a_rounded_number_is_never_taken_as_exact():
+    theory = pm.theory(pm.Model({"x": "r*x*(1 - (x/2)^0.123) - x*y", "y": "y*(x - 2)"}, {"r": 1}), "r > 1")
+    assert theory.equilibria is None and theory.bounded.holds is None and "rounded" in theory.notes[0]
+    exact = textbook.model("harvest")
+    for use in (lambda text: pm.theory(exact, f"{text} > 1"), pm.theory(exact).derivative):
+        with pytest.raises(pm.ModelError, match="rounded"):
+            use("(r/2)^0.123")
+    with pytest.raises(pm.ModelError, match="rounded"):
+        theory.derivative("x")
+
+
+def test_a_rate_that_vanishes_only_for_some_parameters_is_not_taken_to_vanish():
+    model = pm.Model({"x": "x*(1 - x) - a*x^(2 - n)"}, {"a": 1, "n": 1})
+    theory = pm.theory(model)
+    assert theory.bounded.holds is None and theory.left_out[()] == sp.true
+    assert pm.theory(model, "n < 2").equilibrium().exists == sp.true
+    pella = pm.theory(pm.Model({"x": "r*x*(1 - (x/K)^(m - 1))"}, {"r": 1, "K": 1, "m": 2}))
+    assert pella.equilibrium().exists == sp.true
+    saturating = pm.theory(pm.Model({"x": "-x/(h + x)"}, {"h": 1}), "h >= 0", signed="h")
+    assert saturating.bounded.holds is None
+    assert saturating.equilibrium().exists.subs(saturating.setting.symbols["h"], 0) == sp.false
+
+
+def test_a_loss_whose_exponent_varies_gives_no_bound():
+    assert pm.theory(pm.Model({"x": "2*x - x^(1 + y)", "y": "-y"}, {})).bounded.holds is None
