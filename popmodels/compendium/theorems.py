@@ -121,7 +121,7 @@ class Theorems:
         if general.equilibria is None:
             return general.notes[:1] + [sentence for sentence in self._proved(general) if sentence]
         count = len(general.equilibria)
-        known = sum(state.exists is not None and state.stable is not None for state in general.equilibria)
+        known = sum(state.stable is not None for state in general.equilibria)
         said = [f"For general parameters we derived {count or 'no'} kind{'s' * (count != 1)} of equilibrium."]
         if count:
             which = "each" if known == count else f"{known} of them"

@@ -84,7 +84,7 @@ def on_line(target: Target, whole: Flow) -> Iterator[Attraction]:
 
 def _harmless(target: Target, other: "SteadyState", growth: Point) -> Boolean:
     """That another equilibrium does not exist or can be invaded, as far as formulas say."""
-    if other.exists is None or other.exists.has(*target.flow.x):
+    if other.exists.has(*target.flow.x):
         return sp.true
     at = {x: other.state[x.name] for x in target.flow.x}
     rates = [factored(rate.xreplace(at)) for x, rate in growth.items() if at[x] == 0]

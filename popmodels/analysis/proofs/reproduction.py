@@ -263,7 +263,7 @@ def _next_generation(F: sp.Matrix, V: sp.Matrix) -> tuple[list[sp.Expr], list[sp
 
 def _unproved(setting: Setting, at: "SteadyState", entries: Sequence[sp.Expr], pivots: Sequence[sp.Expr]) -> Boolean:
     """Of the claims that no entry is negative and that all pivots are positive, those that must be assumed."""
-    given = [*setting.given, *at.equations, *([] if at.exists is None else [at.exists])]
+    given = [*setting.given, *at.equations, at.exists]
     given += [at.state[name] > 0 for name in at.present if name not in setting.signed]
     budget, assumed = Budget(_SHARE), list[Boolean]()
     for value, relation in [*((entry, sp.Ge) for entry in entries), *((pivot, sp.Gt) for pivot in pivots)]:

@@ -72,7 +72,7 @@ class SteadyState:
         for x, value in self._root.items():
             claims = rewritten(self._limits, self._root), _admissible(x, value), solution.guards[-1]
             self.constraints = judge.simplified(sp.And(*claims))
-        self.exists: Boolean | None = self._existence(judge)
+        self.exists: Boolean = self._existence(judge)
 
     def _requirements(self) -> Boolean:
         solution, values = self._solution, self._values
@@ -296,7 +296,7 @@ class SteadyState:
             )
         elif self.unknowns:
             notes.append(f"It is given by equations in {unknowns}, which may have several solutions.")
-        if self.unknowns and self.exists is not None and self.exists.has(*self.unknowns):
+        if self.unknowns and self.exists.has(*self.unknowns):
             notes.append(f"It exists exactly if some values of {unknowns} meet the condition.")
         if self.stable is not None and self.isolated and self._on_switch != sp.false:
             where = in_words(self._on_switch)

@@ -49,8 +49,6 @@ class Target:
             raise TooHard(f"the model has more than {_MOST_VARIABLES} variables")
         if not state.isolated:
             raise TooHard("the equilibrium is one of a continuum")
-        if state.exists is None:
-            raise TooHard("it is not known when the equilibrium exists")
         self.theory, self.state = theory, state
         self.exists = sp.true if state.exists.has(*setting.x) else state.exists  # else the equations stand for it
         self.flow = flow = Flow.of(setting, WORK)
@@ -97,7 +95,7 @@ class Target:
                 break
         if widest is None:
             raise TooHard(self.failure)
-        if self.state.exists is not None and self.state.exists != self.exists:
+        if self.state.exists != self.exists:
             return replace(widest, holds=None, condition=widest.condition & self.state.exists)
         return widest
 
