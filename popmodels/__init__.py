@@ -22,8 +22,8 @@ _PUBLIC = {
     "zip_bifurcation": "analysis.continuation.zip",
     "limit_cycle": "analysis.attractors.limit_cycle",
     "lyapunov_exponents": "analysis.attractors.lyapunov",
-    "prove": "analysis.proofs.prove",
-    "certify": "analysis.proofs.certify",
+    "prove": "analysis.proofs.deciding.prove",
+    "certify": "analysis.proofs.certificates.certify",
     "theory": "analysis.proofs.theory",
     "to_frame": "model.frames",
     "plot_time_series": "plot.orbits",
@@ -76,8 +76,8 @@ if TYPE_CHECKING:  # editors and type checkers read these lines, and cannot foll
     from popmodels.analysis.continuation.diagram import bifurcations
     from popmodels.analysis.continuation.zip import zip_bifurcation
     from popmodels.analysis.equilibria.find import equilibria
-    from popmodels.analysis.proofs.certify import certify
-    from popmodels.analysis.proofs.prove import prove
+    from popmodels.analysis.proofs.certificates.certify import certify
+    from popmodels.analysis.proofs.deciding.prove import prove
     from popmodels.analysis.proofs.theory import theory
     from popmodels.ensemble.sweep import sweep
     from popmodels.formats.files import load

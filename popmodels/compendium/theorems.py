@@ -9,15 +9,15 @@ import sympy as sp
 
 from popmodels.analysis.attractors.outcomes import in_words
 from popmodels.analysis.equilibria.find import Equilibria, Equilibrium
-from popmodels.analysis.proofs.document import Document
-from popmodels.analysis.proofs.evaluation import Undefined, Unsure, holds_at
-from popmodels.analysis.proofs.functions import reduced
-from popmodels.analysis.proofs.ratios import TooHard
-from popmodels.analysis.proofs.reproduction import NextGeneration
-from popmodels.analysis.proofs.statements import statement
-from popmodels.analysis.proofs.steady import SteadyState
+from popmodels.analysis.proofs.deciding.evaluation import Undefined, Unsure, holds_at
+from popmodels.analysis.proofs.deciding.functions import reduced
+from popmodels.analysis.proofs.deciding.ratios import TooHard
+from popmodels.analysis.proofs.deciding.statements import statement
+from popmodels.analysis.proofs.local.reproduction import NextGeneration
+from popmodels.analysis.proofs.local.steady import SteadyState
 from popmodels.analysis.proofs.theory import Theory, theory
-from popmodels.analysis.proofs.writeup import is_searched, write_theory
+from popmodels.analysis.proofs.writing.document import Document
+from popmodels.analysis.proofs.writing.writeup import is_searched, write_theory
 from popmodels.compendium import findings
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model

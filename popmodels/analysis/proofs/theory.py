@@ -8,16 +8,16 @@ from typing import Any
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from popmodels.analysis.proofs.bounds import Boundedness, bounded
-from popmodels.analysis.proofs.census import OnFace
-from popmodels.analysis.proofs.dulac import NoCycles, no_cycles
-from popmodels.analysis.proofs.invasion import invasion
-from popmodels.analysis.proofs.lyapunov import Attraction, attraction, derivative
-from popmodels.analysis.proofs.ratios import TooHard
-from popmodels.analysis.proofs.reproduction import NextGeneration, reproduction_number
-from popmodels.analysis.proofs.setting import Setting
-from popmodels.analysis.proofs.steady import SteadyState, listing
-from popmodels.analysis.proofs.writeup import write_theory
+from popmodels.analysis.proofs.deciding.ratios import TooHard
+from popmodels.analysis.proofs.local.census import OnFace
+from popmodels.analysis.proofs.local.invasion import invasion
+from popmodels.analysis.proofs.local.reproduction import NextGeneration, reproduction_number
+from popmodels.analysis.proofs.local.setting import Setting
+from popmodels.analysis.proofs.local.steady import SteadyState, listing
+from popmodels.analysis.proofs.orbits.bounds import Boundedness, bounded
+from popmodels.analysis.proofs.orbits.dulac import NoCycles, no_cycles
+from popmodels.analysis.proofs.orbits.lyapunov import Attraction, attraction, derivative
+from popmodels.analysis.proofs.writing.writeup import write_theory
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model
 

@@ -8,8 +8,8 @@ import sympy as sp
 from flint import arb, arb_poly, fmpq
 
 from popmodels.analysis.equilibria.exact_roots import precision
-from popmodels.analysis.proofs.balls import BALL_FUNCTIONS, Balls, NoBall, ends
-from popmodels.analysis.proofs.enclosing import roots_to_the_right
+from popmodels.analysis.proofs.certificates.balls import BALL_FUNCTIONS, Balls, NoBall, ends
+from popmodels.analysis.proofs.certificates.enclosing import roots_to_the_right
 from popmodels.model.functions import FUNCTIONS
 from popmodels.model.parse import parse_expression
 

@@ -9,7 +9,7 @@ import sympy as sp
 from sandbox import ROOT
 
 import popmodels as pm
-from popmodels.analysis.proofs import enclosing
+from popmodels.analysis.proofs.certificates import enclosing
 from popmodels.analysis.tracing.point import Point
 from popmodels.papers import echeverri2017
 

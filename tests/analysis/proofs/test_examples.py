@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import popmodels as pm
-from popmodels.analysis.proofs.setting import Setting
-from popmodels.analysis.proofs.writeup import is_searched
+from popmodels.analysis.proofs.local.setting import Setting
+from popmodels.analysis.proofs.writing.writeup import is_searched
 from popmodels.compendium.theorems import standing, truth
 
 MODELS = sorted((Path(__file__).parents[3] / "data/models").iterdir())

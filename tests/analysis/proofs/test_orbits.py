@@ -9,7 +9,7 @@ import sympy as sp
 from scipy.integrate import solve_ivp
 
 import popmodels as pm
-from popmodels.analysis.proofs.prove import condition, follows
+from popmodels.analysis.proofs.deciding.prove import condition, follows
 from popmodels.analysis.proofs.theory import theory
 from popmodels.model.errors import ModelError
 from popmodels.papers import gomez2025, hsu1981

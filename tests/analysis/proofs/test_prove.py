@@ -7,8 +7,8 @@ import pytest
 import sympy as sp
 
 import popmodels as pm
-from popmodels.analysis.proofs import solver
-from popmodels.analysis.proofs.prove import Budget, condition, follows
+from popmodels.analysis.proofs.deciding import solver
+from popmodels.analysis.proofs.deciding.prove import Budget, condition, follows
 
 H = ["D1/b1 < D2/b2 < K"]
 E2_STABLE = "b1*D2/b2 - D1 - alpha21*r/k2*(1 - D2/b2/K) < 0"

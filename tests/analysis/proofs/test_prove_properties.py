@@ -9,8 +9,8 @@ import pytest
 import sympy as sp
 
 import popmodels as pm
-from popmodels.analysis.proofs import functions
-from popmodels.analysis.proofs.evaluation import Undefined, Unsure, enclosure, holds_at
+from popmodels.analysis.proofs.deciding import functions
+from popmodels.analysis.proofs.deciding.evaluation import Undefined, Unsure, enclosure, holds_at
 from popmodels.model.functions import FUNCTIONS
 from popmodels.model.syntax import Node
 
@@ -88,7 +88,7 @@ def examine(seed):
 @pytest.mark.parametrize("guessing", [True, False])
 def test_generated_statements_agree_with_exact_evaluation(guessing, monkeypatch):
     if not guessing:  # so that the solver alone has to find each counterexample
-        monkeypatch.setattr("popmodels.analysis.proofs.prove.guesses", lambda *_: ())
+        monkeypatch.setattr("popmodels.analysis.proofs.deciding.prove.guesses", lambda *_: ())
     answers = [examine(seed + 1000 * guessing) for seed in range(100)]
     assert min(answers.count(answer) for answer in (True, False, None)) >= 5
 

@@ -6,7 +6,7 @@ import sympy as sp
 import textbook
 
 import popmodels as pm
-from popmodels.analysis.proofs.statements import condition
+from popmodels.analysis.proofs.deciding.statements import condition
 from popmodels.papers import gomez2025, hsu1981
 
 H = ["D1/b1 < D2/b2", "D2/b2 < K"]

@@ -9,8 +9,8 @@ import sympy as sp
 import textbook
 
 import popmodels as pm
-from popmodels.analysis.proofs import prove
-from popmodels.analysis.proofs.typeset import typeset
+from popmodels.analysis.proofs.deciding import prove
+from popmodels.analysis.proofs.writing.typeset import typeset
 from popmodels.model.errors import ModelError
 
 a, b, K, S, beta, alpha12 = sp.symbols("a b K S beta alpha12", positive=True)

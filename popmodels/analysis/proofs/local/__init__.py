@@ -1,0 +1,1 @@
+"""A theory's equilibria, their stability, and what can invade them."""

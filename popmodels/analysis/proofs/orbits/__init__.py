@@ -1,0 +1,1 @@
+"""What a theory can say of all orbits: bounds, cycles and attraction."""

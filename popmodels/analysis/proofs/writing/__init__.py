@@ -1,0 +1,1 @@
+"""A theory in words and typeset formulas."""
