@@ -31,6 +31,7 @@ _PUBLIC = {
     "plot_phase_plane": "plot.phase",
     "plot_outcomes": "plot.outcomes",
     "explore": "plot.explorer",
+    "read_results": "compendium.results",
 }
 
 # Functions behind methods such as ``diagram.plot()``; see popmodels.model.hooks.
@@ -60,6 +61,7 @@ __all__ = [
     "plot_phase_plane",
     "plot_time_series",
     "prove",
+    "read_results",
     "simulate",
     "sweep",
     "theory",
@@ -79,6 +81,7 @@ if TYPE_CHECKING:  # editors and type checkers read these lines, and cannot foll
     from popmodels.analysis.proofs.certificates.certify import certify
     from popmodels.analysis.proofs.deciding.prove import prove
     from popmodels.analysis.proofs.theory import theory
+    from popmodels.compendium.results import read_results
     from popmodels.ensemble.sweep import sweep
     from popmodels.formats.files import load
     from popmodels.model.errors import ModelError

@@ -203,15 +203,21 @@ def _print_verdicts(folders: list[Path]) -> None:
     from rich.table import Column, Table
     from rich.text import Text
 
-    from popmodels.compendium.results import VERDICT_COLOURS, read
+    from popmodels.compendium.results import read, tally
 
-    table = Table(*(Column(word, overflow="fold") for word in ("paper", "claim", "verdict")), box=box.HORIZONTALS)
-    counts: Counter[str] = Counter()
+    table = Table(
+        *(Column(word, overflow="fold") for word in ("paper", "claim", "verdict", "basis")), box=box.HORIZONTALS
+    )
+    claims = []
     for folder in folders:
-        for claim in read(folder / "results.json")["claims"]:
-            verdict = claim["verdict"]
-            table.add_row(folder.name, Text(claim["id"]), Text(verdict, "" if verdict == "confirmed" else "bold"))
-            counts[verdict] += 1
+        for claim in (own := read(folder / "results.json")["claims"]):
+            verdict = Text(claim["verdict"], "" if claim["verdict"] == "confirmed" else "bold")
+            table.add_row(folder.name, Text(claim["id"]), verdict, claim.get("basis") or "")
         table.add_section()
+        claims += own
     Console().print(table)
-    print(f"{counts.total()} claims: " + ", ".join(f"{counts[v]} {v}" for v in VERDICT_COLOURS if counts[v]) + ".")
+    counts = tally({"claims": claims})
+    parts = [f"{count} {verdict}" for verdict, count in counts["verdicts"].items()]
+    repeats = sum(bool(claim.get("counted_with")) for claim in claims)
+    apart = {"misprint(s)": counts["misprints"], "counted with another": repeats}
+    print(f"{len(claims)} claims: {', '.join(parts + [f'{count} {what}' for what, count in apart.items() if count])}.")

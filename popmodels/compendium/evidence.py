@@ -1,30 +1,55 @@
-"""Evidence for or against a claim, and the verdict that follows from it."""
+"""Evidence for or against a claim, and the verdict and basis that follow from it."""
 
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from popmodels.analysis.proofs.certificates.certificate import Certificate
+from popmodels.analysis.proofs.deciding.prove import Proof, prove
+from popmodels.analysis.proofs.deciding.ratios import RatioField, TooHard, kernels
+from popmodels.compendium.results import BASES
 from popmodels.compendium.tables import rounded
+from popmodels.model.errors import ModelError, shorten
 
 # Two formulas are compared at a few seeded fractions near 1. The denominator is prime, so no factor vanishes by chance.
 _TRIALS, _NUMERATORS, _DENOMINATOR = 3, (200, 1800), 1009
 # They are evaluated to so many digits, and a difference counts only far above the rounding error of that.
 _DIGITS, _NEGLIGIBLE = 30, 1e-20
 
+_STRONGEST_FIRST = list(BASES)
+
 
 @dataclass(frozen=True)
 class Evidence:
-    """One check. ``holds`` is None if it could not tell."""
+    """One check. ``holds`` is None if it could not tell, and ``basis`` is one of `results.BASES`."""
 
     holds: bool | None
     text: str
+    basis: str = "computed"
 
     def __repr__(self) -> str:
         return self.text
+
+
+Check = Evidence | Proof
+Checks = Check | Iterable["Checks"] | Callable[[], "Checks"]
+
+
+def gather(checks: Checks) -> list[Evidence]:
+    """One check, several, or a function that makes them, as a list."""
+    if isinstance(checks, Evidence):
+        return [checks]
+    if isinstance(checks, Proof):
+        return [Evidence(checks.holds, repr(checks), "certified" if checks.holds is False else checks.basis)]
+    if callable(checks):
+        return gather(checks())
+    if isinstance(checks, str) or not isinstance(checks, Iterable):
+        raise ModelError(f"Expected evidence, such as proof(...) or case(...), not {shorten(checks)}.")
+    return [evidence for check in checks for evidence in gather(check)]
 
 
 def verdict(printed: Sequence[Evidence], fixed: Sequence[Evidence] = ()) -> str:
@@ -37,6 +62,71 @@ def verdict(printed: Sequence[Evidence], fixed: Sequence[Evidence] = ()) -> str:
     return "corrected" if after_fix == {True} else "undecided"
 
 
+def basis(printed: Sequence[Evidence], fixed: Sequence[Evidence] = ()) -> str | None:
+    """How sure that verdict is. An argument is as weak as its weakest step, but one counterexample is enough."""
+    result = verdict(printed, fixed)
+    if result in ("confirmed", "undecided"):
+        return _weakest(e.basis for e in printed) if result == "confirmed" else None
+    against = min((e.basis for e in printed if e.holds is False), key=_STRONGEST_FIRST.index)
+    if result == "refuted":
+        return against
+    # An exact counterexample settles that the printed form fails, so only the fix can be in doubt.
+    return _weakest([*(e.basis for e in fixed), *({against} - {"certified"})])
+
+
+def _weakest(bases: Iterable[str]) -> str:
+    return max(bases, key=_STRONGEST_FIRST.index)
+
+
+def proof(what: str, claim: Any, given: Any = (), signed: Any = ()) -> Evidence:
+    """Whether a statement holds for all values. ``claim`` is as for `prove`, or is already a proof."""
+    return _from_proof(what, claim if isinstance(claim, Proof) else prove(claim, given, signed))
+
+
+def certified(
+    what: str,
+    claim: Any,
+    given: Any = (),
+    *,
+    at: Mapping[str, Any] | None = None,
+    signed: Any = (),
+    stable: bool | None = None,
+) -> Evidence:
+    """Whether a statement holds in one case, in exact or ball arithmetic.
+
+    ``claim`` is as for `proof`, with the numbers ``at`` put in. Or it is a certificate of `certify`; ``given`` then
+    has the statements about its point that are to be checked, and ``stable`` what its stability should be.
+    """
+    if not isinstance(claim, Certificate):
+        return _from_proof(what, claim if isinstance(claim, Proof) else prove(claim, given, signed, at=at), "certified")
+    statements = [given] if isinstance(given, str | sp.Basic) else list(given)
+    results = [claim.decide(each) for each in statements] if claim.state else [None]
+    if stable is not None:
+        results.append(None if claim.stable is None else claim.stable == stable)
+    if False in results:
+        return Evidence(False, f"Certified to be false: {what}.", "certified")
+    if None in results:
+        return Evidence(None, f"Not certified: {what}. {claim.reason}".rstrip(), "certified")
+    return Evidence(True, f"Certified: {what}.", "certified")
+
+
+def _from_proof(what: str, result: Proof, at_best: str = "proved") -> Evidence:
+    kind = _weakest([result.basis, at_best])
+    if result.holds:
+        return Evidence(True, f"{kind.capitalize()}: {what}.", kind)
+    if result.holds is None:
+        return Evidence(None, f"Not proved: {what}. {result.reason}", kind)
+    return Evidence(False, f"False: {what}. {result.reason if result.counterexample else ''}".rstrip(), "certified")
+
+
+def refutes(what: str, *steps: Checks) -> Evidence:
+    """A counterexample, described by ``what``, that stands if all its ``steps`` hold."""
+    parts = gather(steps)
+    stands = verdict(parts) == "confirmed"
+    text = " ".join([f"Counterexample{'' if stands else ', not settled'}: {what}.", *(e.text for e in parts)])
+    return Evidence(False if stands else None, text, _weakest(["certified", *(e.basis for e in parts)]))
+
+
 def identity(what: str, left: Any, right: Any = 0) -> Evidence:
     """Whether two SymPy expressions, matrices or lists are equal for all values of their symbols.
 
@@ -44,25 +134,39 @@ def identity(what: str, left: Any, right: Any = 0) -> Evidence:
     """
     sides = [list(side) if isinstance(side, list | tuple | sp.MatrixBase) else [side] for side in (left, right)]
     sides[1] *= len(sides[0]) if sides[1] == [0] else 1
+    terms = [sp.sympify(term, strict=True) for side in sides for term in side]
     differences = [sp.sympify(a - b, strict=True) for a, b in zip(*sides, strict=True)]
-    if any(map(_differs_from_zero, differences)):
-        return Evidence(False, f"Symbolic check, the two sides differ: {what}.")
-    if all(sp.expand(sp.numer(sp.together(d))) == 0 or sp.simplify(d) == 0 for d in differences):
-        return Evidence(True, f"Symbolic identity: {what}.")
-    return Evidence(None, f"Symbolic check, not settled: {what}.")
+    is_exact = not any(term.has(sp.Float) for term in terms)
+    kind = "computed" if not is_exact else "proved" if any(term.free_symbols for term in terms) else "certified"
+    unsettled = [difference for difference in differences if not _cancels(difference)]
+    for value in filter(None, map(_value_other_than_zero, unsettled)):
+        is_sure = is_exact and prove(sp.Ne(value, 0, evaluate=False))
+        return Evidence(False, f"Symbolic check, the two sides differ: {what}.", "certified" if is_sure else "computed")
+    if all(sp.expand(sp.numer(sp.together(d))) == 0 or sp.simplify(d) == 0 for d in unsettled):
+        return Evidence(True, f"Symbolic identity: {what}.", kind)
+    return Evidence(None, f"Symbolic check, not settled: {what}.", kind)
 
 
-def _differs_from_zero(expression: sp.Expr) -> bool:
+def _cancels(expression: sp.Expr) -> bool:
+    """Whether it is zero as a quotient of polynomials, with each root and function left whole."""
+    try:
+        return not RatioField(kernels(expression)).of(expression)
+    except (TooHard, ZeroDivisionError):
+        return False
+
+
+def _value_other_than_zero(expression: sp.Expr) -> sp.Expr | None:
     generator = random.Random(0)
     for _ in range(_TRIALS):
         point = {
             s: sp.Rational(generator.randint(*_NUMERATORS), -_DENOMINATOR if s.is_negative else _DENOMINATOR)
             for s in sorted(expression.free_symbols, key=str)
         }
-        value = expression.xreplace(point).evalf(_DIGITS, chop=_NEGLIGIBLE)
+        exact = expression.xreplace(point)
+        value = exact.evalf(_DIGITS, chop=_NEGLIGIBLE)
         if value.is_Number and value.is_finite and value != 0:
-            return True
-    return False
+            return exact
+    return None
 
 
 def samples(what: str, results: Iterable[Any], drawn: str) -> Evidence:
@@ -72,7 +176,7 @@ def samples(what: str, results: Iterable[Any], drawn: str) -> Evidence:
     counts = f"holds in {total - failed - unsettled:,}"
     counts += f", fails in {failed:,}" * bool(failed) + f", unsettled in {unsettled:,}" * bool(unsettled)
     holds = False if failed else None if unsettled or not total else True
-    return Evidence(holds, f"{total:,} seeded samples ({drawn}): {what}; {counts}.")
+    return Evidence(holds, f"{total:,} seeded samples ({drawn}): {what}; {counts}.", "sampled")
 
 
 def agreement(what: str, found: Any, stated: Any, tolerance: float = 1e-6) -> Evidence:

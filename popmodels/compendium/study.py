@@ -1,10 +1,10 @@
 """What a notebook uses to check its parameters, judge claims, show figures and write ``results.json``."""
 
+import dataclasses
 import json
 import os
 import platform
-from collections.abc import Callable, Collection, Mapping, Sequence
-from html import escape
+from collections.abc import Collection, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
@@ -15,17 +15,19 @@ from IPython.display import display
 from matplotlib.figure import Figure
 
 from popmodels.compendium import figures, stale
-from popmodels.compendium.evidence import Evidence, verdict
+from popmodels.compendium.claims import OUR_SOURCE, card, claims_table, judged
+from popmodels.compendium.evidence import Checks
 from popmodels.compendium.parameters import ANALYSIS_PARAMETERS, checked, injected_names
-from popmodels.compendium.results import FORMAT, OUTPUT_VARIABLE, badge
-from popmodels.compendium.tables import Output, plain, rounded, table
+from popmodels.compendium.results import FORMAT, OUTPUT_VARIABLE
+from popmodels.compendium.tables import Output, Words, figure_numbers, plain, table
+from popmodels.compendium.texts import Texts
 from popmodels.model.errors import ModelError
 from popmodels.plot import style
 
-Checks = Evidence | Sequence[Evidence] | Callable[[], Evidence | Sequence[Evidence]]
+__all__ = ["Gallery", "Study", "claims_table"]
 
 _PIXELS_PER_INCH = 105  # on screen: a figure as wide as a page then fills a notebook's column
-_LIBRARIES = ("popmodels", "numpy", "scipy", "sympy", "numba", "xarray", "matplotlib")
+_LIBRARIES = ("popmodels", "numpy", "scipy", "sympy", "numba", "xarray", "matplotlib", "z3-solver", "python-flint")
 
 
 class Gallery:
@@ -38,26 +40,43 @@ class Gallery:
     def __init__(self, parameters: Collection[str] = ANALYSIS_PARAMETERS) -> None:
         stale.watch(type(self).__name__, parameters)
         self._folder = Path(os.environ[OUTPUT_VARIABLE]) if os.environ.get(OUTPUT_VARIABLE) else None
-        self._figures: dict[str, dict[str, str]] = {}
+        self._figures: dict[str, dict[str, Any]] = {}
+        self._texts = Texts()
         style.use()
 
     def figure(
-        self, name: str, figure: Figure, caption: str, *, alt: str, numbers: Mapping[str, Any], data: Any = None
+        self,
+        name: str,
+        figure: Figure,
+        caption: str | None = None,
+        *,
+        alt: str | None = None,
+        numbers: Mapping[str, Any],
+        data: Any = None,
+        fill: Mapping[str, Any] | None = None,
     ) -> None:
         """Show a figure with its caption and the rounded ``numbers`` that nbval compares in place of the picture.
 
-        ``caption`` is Markdown, and ``alt`` says in plain words what the picture shows. The CSV file holds whatever
-        was drawn, unless ``data`` gives a DataFrame for it.
+        ``caption`` is Markdown, and ``alt`` says in plain words what the picture shows. If they are left out they come
+        from the paper's texts, with ``fill`` for the gaps. The CSV file holds whatever was drawn, unless ``data``
+        gives a DataFrame for it.
         """
+        words = {"caption": caption, "alt": alt}
+        if None in words.values():
+            stored = self._texts.entry("figures", name, fill or {})
+            words = {key: stored[key] if text is None else text for key, text in words.items()}
         png = figures.render(figure)
         if self._folder:
             figures.write(figure, png, self._folder / "figures" / name, data)
         plt.close(figure)
-        self._figures[name] = record = {"name": name, "caption": caption, "alt": alt}
+        self._figures[name] = record = {"name": name, **words}
         display_figure(png, record, width=round(_PIXELS_PER_INCH * figure.get_figwidth()))
         if numbers:
-            text = "; ".join(f"{key}: {rounded(value)}" for key, value in numbers.items())
-            display(Output(text, f'<p class="numbers"><small>In numbers. {escape(text)}.</small></p>'))
+            display(figure_numbers(numbers))
+
+    def say(self, markdown: str) -> None:
+        """Show sentences that were computed from the run."""
+        display(Words(markdown, markdown))
 
 
 class Study(Gallery):
@@ -73,7 +92,9 @@ class Study(Gallery):
         self._paper = paper
         self._values: dict[str, Any] = {}
         self._claims: dict[str, dict[str, Any]] = {}
+        self._findings: dict[str, dict[str, Any]] = {}
         super().__init__(self.parameters)
+        self._texts = Texts(paper.__name__.rpartition(".")[2], self.parameters)
 
     def _ipython_display_(self) -> None:
         rules = self._paper.PARAMETERS
@@ -91,64 +112,91 @@ class Study(Gallery):
     def claim(
         self,
         id: str,
-        statement: str,
-        evidence: Checks,
+        statement: str | Checks | None = None,
+        evidence: Checks | None = None,
         *,
-        fix: tuple[str, Checks] | None = None,
+        fix: tuple[str, Checks] | Checks | None = None,
+        check: Checks = (),
         needs: Mapping[str, Any] | None = None,
-        figure: str | None = None,
+        fill: Mapping[str, Any] | None = None,
+        **about: str | None,
     ) -> Output:
         """Judge a claim from its evidence, and show the verdict.
 
         Parameters
         ----------
         statement
-            The claim as the paper makes it, in plain text.
+            The claim as the paper makes it, in plain text. If it is left out, it comes from the paper's texts, with
+            ``fill`` for the gaps, and so do the words of ``fix`` and ``about``.
         evidence
             The checks of the claim as printed, or a function that makes them, which is called only if ``needs`` hold.
         fix
             A change to the claim, and the checks of the claim after it.
+        check
+            A numerical check beside a proof. It sets no basis, but if it fails the claim is undecided.
         needs
             Each hypothesis in words, and whether it holds at this run's parameters.
-        figure
-            The name of the figure that shows the evidence.
+        about
+            The claim's ``source`` in the paper, its ``kind``, the ``figure`` that shows the evidence, and the id of
+            a claim with the same fault that it is ``counted_with``.
         """
-        if unmet := [text for text, holds in (needs or {}).items() if not holds]:
-            result, lines = "not-applicable", [f"These parameters do not meet its hypotheses: {'; '.join(unmet)}."]
-        else:
-            printed = _gather(evidence)
-            fixed = _gather(fix[1]) if fix and any(e.holds is False for e in printed) else []
-            result, lines = verdict(printed, fixed), [e.text for e in printed]
-            lines += [f"Fix: {fix[0]}", *(e.text for e in fixed)] if fix and fixed else []
-        record = {"id": id, "statement": statement, "verdict": result, "evidence": " ".join(lines), "figure": figure}
-        self._claims[id] = record
-        items = "".join(f"<li>{escape(line)}</li>" for line in lines)
-        card = (
-            f'<div class="claim" id="claim-{escape(id)}" style="border-left:3px solid #999;padding-left:.8em">'
-            f"<p>{badge(result)} <b>{escape(id)}</b>: {escape(statement)}</p><ul>{items}</ul></div>"
-        )
-        return Output("\n".join([f"{id}: {result}", statement, *lines]), card)
+        words, evidence = self._words("claims", id, statement, evidence, fill, about)
+        if isinstance(fix, tuple | list) and fix and isinstance(fix[0], str):
+            words["fix"], fix = fix
+        self._claims[id], lines = judged(id, words, evidence, fix, check, needs)
+        return card(self._claims[id], lines)
+
+    def finding(
+        self,
+        id: str,
+        statement: str | Checks | None = None,
+        evidence: Checks | None = None,
+        *,
+        check: Checks = (),
+        needs: Mapping[str, Any] | None = None,
+        fill: Mapping[str, Any] | None = None,
+        figure: str | None = None,
+    ) -> Output:
+        """Judge a statement of our own as `claim` does. It is kept apart from the paper's claims."""
+        words, evidence = self._words("findings", id, statement, evidence, fill, {"figure": figure} if figure else {})
+        self._findings[id], lines = judged(id, words | {"source": OUR_SOURCE}, evidence, None, check, needs)
+        return card(self._findings[id], lines)
+
+    def _words(
+        self, section: str, id: str, statement: Any, evidence: Any, fill: Any, about: dict[str, Any]
+    ) -> tuple[dict[str, Any], Any]:
+        """A claim's words and its evidence, which takes the statement's place if that is left out."""
+        if not isinstance(statement, str):
+            return self._texts.entry(section, id, fill or {}) | about, evidence if statement is None else statement
+        return {"statement": statement} | about, evidence
 
     def finish(self) -> Output:
-        """Write ``results.json``, and show the table of claims."""
-        if missing := {claim["figure"] for claim in self._claims.values()} - {None, *self._figures}:
+        """Write ``results.json``, and show the table of claims. The notebook keeps the same record with the table."""
+        claims, findings = list(self._claims.values()), list(self._findings.values())
+        summary = self._texts.summary()
+        pictured = {each.get("figure") for each in (*claims, *findings)}
+        if missing := pictured - {None, *self._figures}:
             raise ModelError(f"A claim points to a figure that was not drawn: {', '.join(sorted(missing))}.")
+        if missing := {claim["counted_with"] for claim in claims} - {None, *self._claims}:
+            raise ModelError(f"A claim is counted with one that was not judged: {', '.join(sorted(missing))}.")
         results = {
             "format": FORMAT,
             "paper": self._paper.__name__.rpartition(".")[2],
             "title": self._paper.TITLE,
             "citation": self._paper.CITATION,
+            "summary": summary,
             "parameters": self.parameters,
             "versions": {"python": platform.python_version(), **{name: version(name) for name in _LIBRARIES}},
             "values": self._values,
-            "claims": list(self._claims.values()),
+            "claims": claims,
+            "findings": findings,
             "figures": list(self._figures.values()),
         }
         text = json.dumps(results, indent=1, ensure_ascii=False, allow_nan=False)
         if self._folder:
             self._folder.mkdir(parents=True, exist_ok=True)
             (self._folder / "results.json").write_text(text + "\n", encoding="utf-8")
-        return claims_table(list(self._claims.values()))
+        return dataclasses.replace(claims_table([*claims, *findings]), keep={"results": json.loads(text)})
 
 
 def display_figure(png: bytes, record: Mapping[str, str], width: int) -> None:
@@ -157,21 +205,3 @@ def display_figure(png: bytes, record: Mapping[str, str], width: int) -> None:
     display({"image/png": png, "text/plain": record["alt"]}, metadata=picture, raw=True)
     caption = {"text/markdown": record["caption"], "text/plain": record["caption"]}
     display(caption, metadata={"popmodels": {"caption": record["name"]}}, raw=True)
-
-
-def claims_table(claims: Sequence[Mapping[str, Any]], page: str = "") -> Output:
-    """Claims and their verdicts, each linked to its evidence on ``page``."""
-    cell = '<td style="text-align:left">'
-    rows = "".join(
-        f'<tr>{cell}<a href="{escape(page)}#claim-{escape(c["id"])}">{escape(c["id"])}</a></td>'
-        f"{cell}{badge(c['verdict'])}</td>{cell}{escape(c['statement'])}</td></tr>"
-        for c in claims
-    )
-    head = "".join(f'<th style="text-align:left">{word}</th>' for word in ("claim", "verdict", "statement"))
-    text = "\n".join(f"{c['id']}: {c['verdict']}" for c in claims)
-    return Output(text, f'<table class="claims"><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>')
-
-
-def _gather(checks: Checks) -> list[Evidence]:
-    made = checks() if callable(checks) else checks
-    return [made] if isinstance(made, Evidence) else list(made)

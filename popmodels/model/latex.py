@@ -9,7 +9,8 @@ from popmodels.model.syntax import Node, read
 _GREEK = {name: tex_greek_dictionary.get(name, "\\" + name) for name in greek_letters_set}
 _GREEK |= {name: "\\" + name for name in ("Gamma", "Delta", "Theta", "Lambda", "Sigma", "Phi", "Psi", "Omega")}
 _GREEK |= {"lam": r"\lambda", "lambda": r"\lambda", "epsilon": r"\varepsilon", "eps": r"\varepsilon"}
-_RELATIONS = {"<=": r"\le", ">=": r"\ge"}
+_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne"}
+_CONNECTIVES = {word: rf"\quad\text{{{word}}}\quad" for word in ("and", "or", "not", "implies", "iff")}
 
 
 def name_to_latex(name: str) -> str:
@@ -27,31 +28,37 @@ def name_to_latex(name: str) -> str:
 
 def to_latex(text: str) -> str:
     """Typeset an expression or an inequality."""
-    return _typeset(read(text))
+    return tree_to_latex(read(text))
 
 
 def _bracketed(node: Node, *kinds: str) -> str:
-    return rf"\left({_typeset(node)}\right)" if node.kind in kinds else _typeset(node)
+    return rf"\left({tree_to_latex(node)}\right)" if node.kind in kinds else tree_to_latex(node)
 
 
-def _typeset(node: Node) -> str:
+def tree_to_latex(node: Node) -> str:
+    """Typeset the tree of a formula, or of a statement with connectives."""
     pairs = list(zip(node.operators, node.children, strict=False))
     if node.kind == "number":
         return re.sub(r"[eE]\+?(-?\d+)", r" \\times 10^{\1}", node.text)
     if node.kind == "name":
         return name_to_latex(node.text)
+    if node.kind in ("pi", "truth"):
+        return r"\pi" if node.kind == "pi" else rf"\text{{{node.text}}}"
+    if node.kind in _CONNECTIVES:
+        sides = [_bracketed(side, *_CONNECTIVES) for side in node.children]
+        return rf"\text{{not }} {sides[0]}" if node.kind == "not" else f" {_CONNECTIVES[node.kind]} ".join(sides)
     if node.kind == "comparison":
-        return " ".join(f"{_RELATIONS.get(op, op)} {_typeset(side)}" for op, side in pairs).strip()
+        return " ".join(f"{_RELATIONS.get(op, op)} {tree_to_latex(side)}" for op, side in pairs).strip()
     if node.kind == "sum":
         return " ".join(f"{sign} {_bracketed(term, 'sum')}" for sign, term in pairs).removeprefix("+ ")
     if node.kind == "product":
         return _product(pairs)
     if node.kind == "power":
         base, exponent = node.children
-        return f"{{{_bracketed(base, 'sum', 'product', 'power', 'matmul')}}}^{{{_typeset(exponent)}}}"
+        return f"{{{_bracketed(base, 'sum', 'product', 'power', 'matmul')}}}^{{{tree_to_latex(exponent)}}}"
     if node.kind == "matmul":
         return rf"({name_to_latex(node.text)}\,{_bracketed(node.children[0], 'sum', 'product')})"
-    arguments = ", ".join(map(_typeset, node.children))
+    arguments = ", ".join(map(tree_to_latex, node.children))
     special = {"sqrt": rf"\sqrt{{{arguments}}}", "abs": rf"\left|{arguments}\right|"}
     name = re.sub(r"^a(?=sin|cos|tan|sec|csc|cot)", "arc", node.text)
     return special.get(node.text) or rf"\operatorname{{{name}}}\left({arguments}\right)"
@@ -65,7 +72,7 @@ def _product(pairs: list[tuple[str, Node]]) -> str:
         return _bracketed(factors[0], "sum") + "".join(joined)
 
     def side(factors: list[Node]) -> str:
-        return _typeset(factors[0]) if len(factors) == 1 else row(factors)
+        return tree_to_latex(factors[0]) if len(factors) == 1 else row(factors)
 
     groups: list[tuple[list[Node], list[Node]]] = []  # the factors above and below each line
     for operator, factor in pairs:

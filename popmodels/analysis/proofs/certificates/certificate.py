@@ -11,8 +11,12 @@ from flint import arb, fmpq
 
 from popmodels.analysis.equilibria.exact_roots import precision
 from popmodels.analysis.proofs.certificates.balls import Balls, NoBall, Number, ends
+from popmodels.analysis.proofs.deciding.evaluation import Undefined, Unsure, holds_at
+from popmodels.analysis.proofs.deciding.functions import reduced
+from popmodels.analysis.proofs.deciding.ratios import TooHard
+from popmodels.analysis.proofs.deciding.statements import exact, names_in, statement
 from popmodels.model.display import Result, Table
-from popmodels.model.errors import ModelError, finite, shorten, unknown
+from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.parse import parse_expression
 from popmodels.model.syntax import Node, read, write
 
@@ -20,19 +24,6 @@ PRECISIONS = (256, 2048)  # bits; the first nearly always does, and the second o
 SHOWN_DIGITS = 10  # more than a paper prints
 SURE_DIGITS = 20  # rounding to these first settles a tie, such as 0.5^15, in the same way on every machine
 MAX_LISTED = 24  # parameters in a certificate's text: a few lines
-
-
-def exact(value: Any, what: str) -> Fraction:
-    """A number as a fraction. A float is the decimal that it prints as, and text may be a fraction such as "1/3"."""
-    if isinstance(value, Rational) and not isinstance(value, bool):
-        return Fraction(int(value.numerator), int(value.denominator))
-    if isinstance(value, str):
-        try:
-            top, slash, bottom = value.partition("/")
-            return exact(float(top), what) if not slash else Fraction(int(top), int(bottom))
-        except (ValueError, ZeroDivisionError):
-            raise ModelError(f"{what} must be a number or a fraction such as '1/3', not {shorten(value)}.") from None
-    return Fraction(repr(finite(value, what)))
 
 
 def with_named_numbers(text: str, values: dict[str, Any]) -> str:
@@ -184,6 +175,25 @@ class Certificate(Result):
                 return Enclosure.of(Balls(balls)(formula))
             except NoBall as error:
                 raise ModelError(f"Cannot enclose the formula: {error}.") from None
+
+    def decide(self, claim: Any) -> bool | None:
+        """Whether a statement, as for `prove`, is true at the point; None if the enclosures cannot tell.
+
+        It may use the variables and parameters, and at a Hopf point ``l1``, ``omega`` and ``speed``.
+        """
+        if not self.state:
+            raise ModelError(f"No point is enclosed. {self.reason}")
+        extra = {"l1": self.l1, "omega": self.omega, "speed": self.speed} if self.hopf else {}
+        values = extra | self.parameters | self.state
+        tree = statement(claim, "the statement", values)
+        if strangers := [name for name in names_in(tree) if name not in values]:
+            raise unknown("name", strangers[0], values)
+        with precision(PRECISIONS[-1]):
+            point = {name: value.ball() for name, value in values.items() if value is not None}
+        try:
+            return holds_at(reduced(tree), point) if point.keys() >= {*names_in(tree)} else None
+        except (TooHard, Undefined, Unsure):
+            return None
 
     def _rows(self) -> list[tuple[str, Enclosure]]:
         if self.hopf is None or not self.state:

@@ -15,7 +15,6 @@ from popmodels.analysis.proofs.certificates.certificate import (
     PRECISIONS,
     Certificate,
     Enclosure,
-    exact,
     with_named_numbers,
 )
 from popmodels.analysis.proofs.certificates.enclosing import (
@@ -27,6 +26,7 @@ from popmodels.analysis.proofs.certificates.enclosing import (
     roots_to_the_right,
 )
 from popmodels.analysis.proofs.deciding.ratios import RatioField, TooHard, kernels
+from popmodels.analysis.proofs.deciding.statements import exact
 from popmodels.analysis.tracing.point import Point
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, shorten

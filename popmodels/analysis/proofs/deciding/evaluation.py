@@ -30,8 +30,8 @@ class Unsure(Exception):
     """Balls overlap, so that a comparison cannot be decided."""
 
 
-def holds_at(tree: Node, point: Mapping[str, sp.Expr], ties: bool = False) -> bool:
-    """Whether a reduced statement is true at a point of exact numbers.
+def holds_at(tree: Node, point: Mapping[str, sp.Expr | Number], ties: bool = False) -> bool:
+    """Whether a reduced statement is true at a point of exact numbers or balls.
 
     Balls cannot show that two irrational numbers are equal. ``ties`` accepts that where they agree closely, and is for
     a point that exact algebra has already found.
@@ -46,7 +46,9 @@ def enclosure(tree: Node) -> arb:
         return arb(_Evaluation({}, False).of(tree))
 
 
-def _number(value: sp.Expr) -> Number:
+def _number(value: sp.Expr | Number) -> Number:
+    if isinstance(value, Number):
+        return value
     if value.is_Rational:
         return fmpq(value.p, value.q)
     return arb(str(value.evalf(_DIGITS + 1))) * arb(1, f"1e-{_DIGITS - 1}")

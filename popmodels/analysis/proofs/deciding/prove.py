@@ -1,7 +1,7 @@
 """Deciding a statement about real numbers: proved, false with a counterexample, or unknown with the reason."""
 
 import functools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any
@@ -12,7 +12,15 @@ from popmodels.analysis.proofs.deciding.evaluation import Undefined, Unsure, hol
 from popmodels.analysis.proofs.deciding.functions import reduced
 from popmodels.analysis.proofs.deciding.ratios import TooHard
 from popmodels.analysis.proofs.deciding.solver import Budget, satisfy
-from popmodels.analysis.proofs.deciding.statements import condition, name_of, names_in, parts_of, statement
+from popmodels.analysis.proofs.deciding.statements import (
+    condition,
+    exact,
+    filled,
+    name_of,
+    names_in,
+    parts_of,
+    statement,
+)
 from popmodels.analysis.proofs.deciding.translation import FALSE, TRUE, Translation
 from popmodels.analysis.proofs.deciding.witnesses import Point, guesses, tidied
 from popmodels.model.errors import ModelError, shorten, unknown
@@ -41,11 +49,14 @@ class Proof:
         If it is False: an exact number for each name.
     reason
         How it was decided, or why it was not.
+    basis
+        ``certified`` if the statement is about given numbers, and otherwise ``proved``.
     """
 
     holds: bool | None
     counterexample: dict[str, sp.Expr] | None = field(default=None, hash=False)
     reason: str = ""
+    basis: str = field(default="proved", kw_only=True)
 
     def __bool__(self) -> bool:
         return self.holds is True
@@ -63,7 +74,9 @@ class Proof:
 _HEADINGS = {True: "Proved", False: "False", None: "Unknown"}
 
 
-def prove(claim: Any, given: Any = (), signed: Iterable[Any] | str = ()) -> Proof:
+def prove(
+    claim: Any, given: Any = (), signed: Iterable[Any] | str = (), *, at: Mapping[str, Any] | None = None
+) -> Proof:
     """Decide whether ``claim`` holds for all values of its names that meet the hypotheses.
 
     Parameters
@@ -75,6 +88,8 @@ def prove(claim: Any, given: Any = (), signed: Iterable[Any] | str = ()) -> Proo
         One hypothesis or several, in the same forms.
     signed
         Names that may be zero or negative. All others are positive.
+    at
+        Numbers for some names, such as a model's parameters. A float is the decimal that it prints as.
 
     Examples
     --------
@@ -84,7 +99,7 @@ def prove(claim: Any, given: Any = (), signed: Iterable[Any] | str = ()) -> Proo
     {'x': 1/2}
     """
     try:
-        problem = _Question(claim, given, signed, Budget())
+        problem = _Question(claim, given, signed, Budget(), at)
         # A spare name is harmless, unless it is a slip for one that would then quietly count as positive.
         positive = [name for name in problem.names if name not in problem.signed]
         for name in sorted(problem.signed - {*problem.names}):
@@ -130,7 +145,7 @@ def _at(point: Point) -> str:
 
 
 class _Question:
-    def __init__(self, claim: Any, given: Any, signed: Any, budget: Budget) -> None:
+    def __init__(self, claim: Any, given: Any, signed: Any, budget: Budget, at: Any = None) -> None:
         given, signed = _several(given, "given"), _several(signed, "signed")
         if not all(isinstance(name, str | sp.Symbol) for name in signed):
             raise ModelError(f"signed must be a list of names, not {shorten(signed)}.")
@@ -141,7 +156,14 @@ class _Question:
         names = self.signed | set(map(name_of, symbols))
         claimed = statement(claim, "the claim", names)
         hypotheses = [statement(each, "a hypothesis", names) for each in given] + [sign for _, sign in declared]
-        self.claim, self.given = reduced(claimed), list(map(reduced, hypotheses))
+        written = names_in(claimed, *hypotheses)
+        if not isinstance(at, Mapping | None):
+            raise ModelError(f"at must map names to numbers, not {shorten(at)}.")
+        at = {name if isinstance(name, str) else name_of(name): value for name, value in (at or {}).items()}
+        numbers = {name: Node("number", str(exact(at[name], f"The value of {name}"))) for name in written if name in at}
+        self.signed -= at.keys()
+        self.claim, *self.given = (reduced(filled(tree, numbers) if at else tree) for tree in (claimed, *hypotheses))
+        self.basis = "certified" if numbers or (not written and claimed.kind != "truth") else "proved"
         self.names, self.budget = names_in(self.claim, *self.given), budget
         self.translation = Translation([self.claim, *self.given], self.signed)
 
@@ -174,9 +196,8 @@ class _Question:
         if self.given and not self._is_possible():
             return Proof(None, None, "The hypotheses contradict each other, and so would prove anything.")
         method = "exact algebra" if translation.exact else "exact algebra and inequalities for its functions"
-        return Proof(
-            True, None, f"It holds for all values{' that meet the hypotheses' * bool(self.given)}, by {method}."
-        )
+        scope = " for all values" + " that meet the hypotheses" * bool(self.given) if self.names else ""
+        return Proof(True, None, f"It holds{scope}, by {method}.", basis=self.basis)
 
     def _is_possible(self) -> bool:
         try:

@@ -9,13 +9,14 @@ import operator
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from fractions import Fraction
+from numbers import Rational
 from typing import Any
 
 import sympy as sp
 
 from popmodels.analysis.proofs.deciding.ratios import TooHard
 from popmodels.model.advice import about_function
-from popmodels.model.errors import ModelError, shorten, unknown
+from popmodels.model.errors import ModelError, finite, shorten, unknown
 from popmodels.model.functions import FUNCTIONS
 from popmodels.model.parse import MAX_EXPONENT, construct, located
 from popmodels.model.syntax import NAME, NUMBER, Node, Reader, check_length
@@ -93,10 +94,17 @@ def template(text: str) -> Node:
     return _checked(tree, tree.kind in CONDITIONS, ())
 
 
+def reading(text: str, what: str) -> Node:
+    """The tree of a formula or a condition, whichever the text is."""
+    with located(what, text):
+        check_length(text)
+        return template(text)
+
+
 def filled(tree: Node, parts: Mapping[str, Node]) -> Node:
     """A tree with ``parts`` in place of their names."""
     if tree.kind == "name":
-        return parts[tree.text]
+        return parts.get(tree.text, tree)
     return tree._replace(children=tuple(filled(child, parts) for child in tree.children))
 
 
@@ -196,17 +204,31 @@ def _from_sympy(part: Any) -> Node:
     raise TooHard(f"nothing is known here about {shorten(part)}")
 
 
+def exact(value: Any, what: str) -> Fraction:
+    """A number as a fraction. A float is the decimal that it prints as, and text may be a fraction such as "1/3"."""
+    if isinstance(value, Rational) and not isinstance(value, bool):
+        return Fraction(int(value.numerator), int(value.denominator))
+    if isinstance(value, str):
+        try:
+            top, slash, bottom = value.partition("/")
+            return exact(float(top), what) if not slash else Fraction(int(top), int(bottom))
+        except (ValueError, ZeroDivisionError):
+            raise ModelError(f"{what} must be a number or a fraction such as '1/3', not {shorten(value)}.") from None
+    return Fraction(repr(finite(value, what)))
+
+
 def condition(given: Any, declared: Collection[str] = (), signed: Collection[str] = ()) -> sp.Basic:
     """A condition in text or SymPy, as SymPy with exact numbers, in symbols that are positive unless ``signed``."""
     tree = statement(given, "the condition", declared)
     with located("the condition", str(given)):
-        if (result := _to_sympy(tree, signed)).has(sp.Float):
+        if (result := to_sympy(tree, signed)).has(sp.Float):
             raise ModelError(ROUNDED)
         return result
 
 
-def _to_sympy(node: Node, signed: Collection[str]) -> Any:
-    parts = [_to_sympy(child, signed) for child in node.children]
+def to_sympy(node: Node, signed: Collection[str]) -> Any:
+    """A tree as SymPy, which simplifies it."""
+    parts = [to_sympy(child, signed) for child in node.children]
     pairs = zip(node.operators, parts, strict=False)
     match node.kind:
         case "truth":
