@@ -85,7 +85,7 @@ def test_files_written(first):
 def test_progress_and_verdicts_suit_an_ascii_pipe(first):
     done = first[1]
     assert done.stdout.isascii() and "\x1b" not in done.stdout + done.stderr
-    assert ["toy1990", "is-small", "confirmed"] in [line.replace("|", " ").split() for line in done.stdout.splitlines()]
+    assert ["toy1990", "is-small", "confirmed", "computed"] in [line.replace("|", " ").split() for line in done.stdout.splitlines()]
     assert "4 claims: 4 confirmed." in done.stdout
     assert sorted(line.split()[1] for line in done.stderr.splitlines()) == ["done", "done", "running", "running"]
 
