@@ -208,3 +208,12 @@ def test_a_rate_that_vanishes_only_for_some_parameters_is_not_taken_to_vanish():
 
 def test_a_loss_whose_exponent_varies_gives_no_bound():
     assert pm.theory(pm.Model({"x": "2*x - x^(1 + y)", "y": "-y"}, {})).bounded.holds is None
+
+
+@pytest.mark.parametrize(
+    ("predator", "count"), [("y*(1 - y/x)", 2), ("y*(2*x/(x + y) - 1)", 3)], ids=["a pole", "ratio-dependent"]
+)
+def test_the_origin_is_an_equilibrium_only_if_the_rates_are_bounded_near_it(predator, count):
+    model = pm.Model({"x": "x*(1 - x) - x*y/(x + y)", "y": predator})
+    found = [each.present for each in pm.theory(model).equilibria]
+    assert found == [each.present for each in pm.equilibria(model)] and len(found) == count

@@ -72,6 +72,8 @@ class Face:
         totals = [total.xreplace(self.zeros) - level for total, level in setting.fixed_sums.items()]
         equations = [each for each in (*self.rates, *totals) if each != 0]
         possible = not any(_never_zero(each) for each in equations if not undefined(each))
+        if self.singular and any(rate.xreplace({x: 0}).has(sp.zoo) for rate in setting.rates for x in self.zeros):
+            possible = False  # a rate has no bound nearby, as y^2/x has none near the origin
         if possible and any(setting.may_have_pole(rate, self.zeros) for rate in setting.rates):
             raise TooHard("whether the rates are finite there depends on the sign of an exponent")
         self.equations = equations if possible and not any(map(undefined, equations)) else None

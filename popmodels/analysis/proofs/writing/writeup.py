@@ -94,8 +94,6 @@ def _listed(symbols: Iterable[sp.Symbol]) -> list[Any]:
 
 
 def _existence(state: "SteadyState") -> list[Any]:
-    if state.exists is None:
-        return ["When it exists is not known."]
     if state.exists == sp.true:
         return ["It always exists."]
     if not state.exists.has(*state.unknowns):
