@@ -79,13 +79,16 @@ def test_files_written(first):
     figures = {f"figures/fig1.{kind}" for kind in ("png", "pdf", "csv")}
     expected = {"toy1990.ipynb", "toy1990.html", "results.json", ".popmodels.json", "figures", *figures}
     assert set(snapshot(first[0] / "toy1990")) == expected
-    assert {path.name for path in first[0].iterdir()} == {"toy1990", "toy1991", "index.html", "popmodels-mathjax.js"}
+    edition = {"index.html", "verdicts.html", "popmodels-mathjax.js"}
+    assert {path.name for path in first[0].iterdir()} == {"toy1990", "toy1991", *edition}
 
 
 def test_progress_and_verdicts_suit_an_ascii_pipe(first):
     done = first[1]
     assert done.stdout.isascii() and "\x1b" not in done.stdout + done.stderr
-    assert ["toy1990", "is-small", "confirmed", "computed"] in [line.replace("|", " ").split() for line in done.stdout.splitlines()]
+    assert ["toy1990", "is-small", "confirmed", "computed"] in [
+        line.replace("|", " ").split() for line in done.stdout.splitlines()
+    ]
     assert "4 claims: 4 confirmed." in done.stdout
     assert sorted(line.split()[1] for line in done.stderr.splitlines()) == ["done", "done", "running", "running"]
 
@@ -193,7 +196,9 @@ def test_bad_parameter_files(refused, tmp_path, content, expected):
     assert expected in message and message.count("\n") == 1
 
 
-@pytest.mark.parametrize("path", ["results/hsu1981/thesis.tex", "results/hsu1981", "results/index.html", "results"])
+@pytest.mark.parametrize(
+    "path", ["results/hsu1981/thesis.tex", "results/hsu1981", "results/index.html", "results/verdicts.html", "results"]
+)
 def test_nothing_of_the_users_is_overwritten(refused, tmp_path, path):
     (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / path).write_text("mine", encoding="utf-8")

@@ -1,10 +1,10 @@
-"""The reading edition: a page for each notebook, and a front page that binds them."""
+"""The reading edition: a page for each notebook, a front page that binds them, and the list of verdicts."""
 
 import contextlib
 import functools
+import json
 import re
 import threading
-from collections import Counter
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
@@ -15,18 +15,20 @@ from popmodels import __version__, papers
 from popmodels.compendium import folders, results
 from popmodels.model.errors import ModelError
 
+PAGES = {"index.html": "front", "verdicts.html": "verdicts"}  # beside the papers' folders, and the template of each
+
 _MARK = '<meta name="generator" content="popmodels'
 _SCRIPT = "popmodels-mathjax.js"
-_NAVIGATION = re.compile(r'<nav class="papers".*?</nav>', re.DOTALL)
+_NAVIGATION = re.compile(r'<nav class="(papers|turn)".*?</nav>', re.DOTALL)  # each has a template of its name
 _LINK = re.compile(r'(<a data-page="([\w-]+)" data-part="([^"]*)")[^>]*>')
 _converting = threading.Lock()  # an exporter is not made for threads
 
 
 def check_front_page(out: Path) -> None:
-    """Refuse a folder whose ``index.html`` is somebody else's."""
-    page = out / "index.html"
-    if page.exists() and _MARK.encode() not in page.read_bytes():
-        raise folders.in_the_way(page)
+    """Refuse a folder whose ``index.html`` or ``verdicts.html`` is somebody else's."""
+    for page in (out / name for name in PAGES):
+        if page.exists() and (page.is_dir() or _MARK.encode() not in page.read_bytes()):
+            raise folders.in_the_way(page)
 
 
 def write_page(notebook: NotebookNode, page: Path, alone: bool) -> None:
@@ -34,8 +36,11 @@ def write_page(notebook: NotebookNode, page: Path, alone: bool) -> None:
     from bs4 import BeautifulSoup
 
     files = {path.name for path in page.parent.glob("figures/*")}
+    frames = page.with_name(results.FRAMES_FILE)
+    explorer = json.loads(frames.read_bytes()) if frames.exists() else None
+    frames.unlink(missing_ok=True)
     with _converting:
-        body, _ = _exporter().from_notebook_node(notebook, {"files": files})
+        body, _ = _exporter().from_notebook_node(notebook, {"files": files, "explorer": bool(explorer)})
     soup = BeautifulSoup(body, "html.parser")
     for link in soup.select("a[href]"):
         # Whether another notebook has a page is known only in ``bind``, and a file of the repository has none.
@@ -55,13 +60,13 @@ def write_page(notebook: NotebookNode, page: Path, alone: bool) -> None:
     sections = [(heading["id"], heading.get_text()) for heading in soup.select("h2[id]")]
     script = _SCRIPT if alone else f"../{_SCRIPT}"
     content = {"body": str(soup), "title": title, "sections": sections, "name": page.stem, "script": script}
-    folders.write(page, _render("page", alone=alone, **content))
+    folders.write(page, _render("page", alone=alone, explorer=explorer, **content))
     if alone:
         _copy_mathjax(page.parent)
 
 
 def bind(out: Path) -> None:
-    """Write the front page for every paper in ``out``, from this run or an earlier one, and link their pages."""
+    """Write the `PAGES` for every paper in ``out``, from this run or an earlier one, and link their pages."""
     found = {}
     for name in papers.names():
         with contextlib.suppress(ModelError):  # absent, or not ours
@@ -75,26 +80,24 @@ def bind(out: Path) -> None:
     def linked(link: re.Match[str]) -> str:
         return link[1] + (f' href="{addresses[link[2]]}{link[3]}">' if link[2] in addresses else ">")
 
-    for name in found:  # both marks are of our own writing, so there is no need to parse megabytes of page
+    for name in found:  # the marks are of our own writing, so there is no need to parse megabytes of page
         page = out / name / f"{name}.html"
-        before, *after = _NAVIGATION.split(page.read_text(encoding="utf-8"), maxsplit=1)
-        navigation = _render("papers", papers=found, here=name, root="../").strip()
-        folders.write(page, _LINK.sub(linked, navigation.join([before, *after])))
-    folders.write(out / "index.html", _render("front", papers=found, script=_SCRIPT, root=""))
+        parts = _NAVIGATION.split(page.read_text(encoding="utf-8"))
+        parts[1::2] = [_render(template, papers=found, here=name, root="../").strip() for template in parts[1::2]]
+        folders.write(page, _LINK.sub(linked, "".join(parts)))
+    theirs = [claim for name, paper in found.items() if name not in papers.OURS for claim in paper["claims"]]
+    content = {"papers": found, "ours": papers.OURS, "total": results.tally({"claims": theirs})}
+    for name, template in PAGES.items():
+        folders.write(out / name, _render(template, script=_SCRIPT, root="", here=name, **content))
 
 
 def _summary(record: dict[str, Any]) -> dict[str, Any]:
-    """A paper's results, with the count of each verdict and its findings grouped by the figure that shows them."""
-    counts = Counter(claim["verdict"] for claim in record["claims"])
-    findings: dict[str | None, list[Any]] = {}
-    for verdict in ("refuted", "corrected"):
-        for claim in (claim for claim in record["claims"] if claim["verdict"] == verdict):
-            findings.setdefault(claim["figure"], []).append(claim)
+    """A paper's results, with its counts and the figure that stands for it. Older records have no ``summary``."""
     figures = {figure["name"]: figure for figure in record["figures"]}
-    return record | {
-        "counts": {verdict: counts[verdict] for verdict in results.VERDICT_COLOURS if counts[verdict]},
-        "findings": [(claims, figures.get(name)) for name, claims in findings.items()],
-    }
+    figure = figures.get((record.get("summary") or {}).get("figure", ""), next(iter(figures.values()), None))
+    title = re.match(r"\*\*(.+?)[.,:]?\*\*", figure["caption"], re.DOTALL) if figure else None
+    heading = f"**{title[1]}{'' if title[1].endswith('?') else '.'}**" if title else ""  # the rest needs the chapter
+    return record | {"tally": results.tally(record), "figure": figure, "figure_title": heading}
 
 
 def _copy_mathjax(folder: Path) -> None:
@@ -114,5 +117,5 @@ def _exporter() -> Any:
     templates = [str(Path(__file__).with_name("templates"))]
     exporter = TemplateExporter(template_paths=templates, template_file="notebook.html.j2")
     exporter.environment.autoescape = True
-    exporter.environment.globals.update(badge=results.badge, colours=results.VERDICT_COLOURS)
+    exporter.environment.globals.update(badge=results.badge, colours=results.VERDICT_COLOURS, bases=results.BASES)
     return exporter

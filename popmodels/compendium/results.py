@@ -12,6 +12,7 @@ from popmodels.model.errors import ModelError, shorten
 
 FORMAT = 1
 OUTPUT_VARIABLE = "POPMODELS_OUTPUT"
+FRAMES_FILE = "explorer.json"  # in the output folder: carries the explorer from the kernel to its page
 
 VERDICT_COLOURS = {
     "confirmed": "#00664b",

@@ -72,7 +72,7 @@ def analysis_job(file: Path, vary: Sequence[str] | None, given: Mapping[str, str
     from popmodels.formats.files import load  # slow to import
 
     parameters = {"model_file": file.name, **checked_options(load(file), vary, given)}
-    taken = file.stem.casefold() in (*papers.names(), "index.html", ".", "..")
+    taken = file.stem.casefold() in (*papers.names(), *edition.PAGES, ".", "..")
     target = out / (f"{file.stem}-analysis" if taken else file.stem)
     return Job(papers.bundled("notebooks/analyze.ipynb"), target, parameters, file.expanduser())
 

@@ -5,12 +5,14 @@ import json
 import os
 import platform
 from collections.abc import Collection, Mapping
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import matplotlib.pyplot as plt
+from IPython.core.getipython import get_ipython
 from IPython.display import display
 from matplotlib.figure import Figure
 
@@ -18,7 +20,7 @@ from popmodels.compendium import figures, stale
 from popmodels.compendium.claims import OUR_SOURCE, card, claims_table, judged
 from popmodels.compendium.evidence import Checks
 from popmodels.compendium.parameters import ANALYSIS_PARAMETERS, checked, injected_names
-from popmodels.compendium.results import FORMAT, OUTPUT_VARIABLE
+from popmodels.compendium.results import FORMAT, FRAMES_FILE, OUTPUT_VARIABLE
 from popmodels.compendium.tables import Output, Words, figure_numbers, plain, table
 from popmodels.compendium.texts import Texts
 from popmodels.model.errors import ModelError
@@ -43,6 +45,9 @@ class Gallery:
         self._figures: dict[str, dict[str, Any]] = {}
         self._texts = Texts()
         style.use()
+        if self._folder and (shell := get_ipython()):
+            formatter = shell.display_formatter.mimebundle_formatter
+            formatter.for_type_by_name("popmodels.plot.explorer", "Explorer", partial(_keep_frames, self._folder))
 
     def figure(
         self,
@@ -197,6 +202,13 @@ class Study(Gallery):
             self._folder.mkdir(parents=True, exist_ok=True)
             (self._folder / "results.json").write_text(text + "\n", encoding="utf-8")
         return dataclasses.replace(claims_table([*claims, *findings]), keep={"results": json.loads(text)})
+
+
+def _keep_frames(folder: Path, explorer: Any) -> Any:
+    """Show an explorer as usual, and leave its frames in ``folder``: in the notebook they would be dead weight."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / FRAMES_FILE).write_text(json.dumps(explorer.frames(), allow_nan=False), encoding="utf-8")
+    return explorer._repr_mimebundle_()
 
 
 def display_figure(png: bytes, record: Mapping[str, str], width: int) -> None:

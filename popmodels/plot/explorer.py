@@ -17,6 +17,7 @@ from popmodels.model.display import show
 from popmodels.model.errors import ModelError, finite, interval, shorten, unknown
 from popmodels.model.model import Model, parameter_vector, read_start, require_model, start_vector, with_start
 from popmodels.model.totals import describe_totals, restricted, total_weights
+from popmodels.plot.frames import Case, frames
 from popmodels.plot.live import Picture, Slider
 from popmodels.plot.orbits import plot_time_series
 from popmodels.plot.phase import SPARE, plot_phase_plane, round_range, time_scale
@@ -34,8 +35,6 @@ _START_SHARE = 0.4  # of a variable's largest equilibrium value: near enough to 
 _SHARE_DIGITS = 14  # of a frequency: 0.7 and not 0.7000000000000001, while the sum still counts as 1
 _TABLE = "line-height:1.3; width:fit-content; padding:0 0 0 8px"
 _WRAP = {"flex_flow": "row wrap", "align_items": "flex-start"}
-
-Case = tuple[Model, dict[str, float], float]  # with a start and an end time
 
 
 def explore(
@@ -58,6 +57,7 @@ def explore(
     ranges
         ``(low, high)`` for the slider of a parameter, of a variable's start, or of ``"t"``. A number typed beside a
         slider may lie outside its range. A default range stops short of values at which a run cannot start.
+        The first parameter named here is the one that has a slider in the reading edition.
     t, initial
         The end time and the start. By default a time that suits the eigenvalues, and the model's own start.
     names
@@ -94,6 +94,7 @@ class Explorer(widgets.VBox):
         self._case = (model, start, time_scale(found) if t is None else finite(t, "The end time t"))
         self._cases = [self._case, *(self._read_preset(name, preset) for name, preset in presets.items())]
         self._make_sliders([name for name in scalars if name in names] or scalars, ranges, found)
+        self._key = next((name for name in (*ranges, *self.sliders) if name in self.sliders), None)
 
         options = [(str(name), i) for i, name in enumerate(["As given", *presets])]
         self._preset = widgets.Dropdown(options=options, description="preset", layout={"width": "auto"})
@@ -253,6 +254,12 @@ class Explorer(widgets.VBox):
             draw(ax)
             add_legend(ax, True)
         return figure
+
+    def frames(self) -> dict[str, Any]:
+        """Runs and equilibria for each preset along one parameter, which the reading edition draws in its page."""
+        cases = {title: self._cases[place] for title, place in self._preset.options}
+        reach = (self.sliders[self._key].min, self.sliders[self._key].max) if self._key else (0, 1)
+        return frames(cases, self._shown, self._key, reach, self._log.value)
 
     def __repr__(self) -> str:
         return f"<Explorer of {shorten(', '.join(self._shown))}: run the notebook to use its sliders>"

@@ -16,10 +16,13 @@ from browser import chromium_page
 from bs4 import BeautifulSoup
 from sandbox import ROOT, WAIT, finish, popmodels, snapshot, start
 
+import popmodels as pm
 from popmodels import papers
+from popmodels.compendium import edition, folders
+from popmodels.compendium.results import FRAMES_FILE
 
 ODD = "my <i>mödel & $x$ {1}"
-PAGES = ["index.html", *(f"{name}/{name}.html" for name in papers.names()), f"{ODD}/analyze.html"]
+PAGES = ["index.html", "verdicts.html", *(f"{name}/{name}.html" for name in papers.names()), f"{ODD}/analyze.html"]
 
 INSPECT = r"""() => {
     const all = selector => [...document.querySelectorAll(selector)];
@@ -31,8 +34,25 @@ INSPECT = r"""() => {
         brokenPictures: all("img").filter(img => !img.naturalWidth || !img.alt).map(img => img.src.slice(0, 99)),
         emptyBoxes: all("main :is(div, pre, figure)").filter(box => !box.textContent.trim()).map(box => box.className),
         unfoldedCode: all(".code[open]").map(code => code.textContent),
+        tinyFormulas: all("mjx-container > svg[width$=ex]").filter(svg => {
+            const ex = svg.getBoundingClientRect().width / parseFloat(svg.getAttribute("width"));
+            return ex > 0 && ex < 4.5;  // pixels; text of 10 px has about that
+        }).map(svg => svg.parentNode.textContent),
         tooWide: document.documentElement.scrollWidth > innerWidth ? [document.documentElement.scrollWidth] : [],
     };
+}"""
+
+EVERY_FRAME = """() => {
+    const box = document.querySelector(".explorer"), slider = box.querySelector("input");
+    const menu = box.querySelector(":scope > label select"), drawings = [];
+    for (let preset = 0; preset < (menu?.length ?? 1); preset++) {
+        if (menu) Object.assign(menu, {selectedIndex: preset}).dispatchEvent(new Event("change"));
+        for (let stop = 0; stop <= slider.max; stop++) {
+            Object.assign(slider, {value: stop}).dispatchEvent(new Event("input"));
+            drawings.push(box.querySelector(".panels").innerHTML);
+        }
+    }
+    return drawings;
 }"""
 
 
@@ -129,24 +149,24 @@ def test_committed_results_are_those_of_a_run(reproduced, name):
 @pytest.mark.parametrize("name", papers.names())
 def test_figures_and_verdicts_lead_to_their_evidence(reproduced, name):
     folder = reproduced[0] / name
-    results, chapter, front = (
-        read(folder / "results.json"),
-        soup(folder / f"{name}.html"),
-        soup(folder.parent / PAGES[0]),
-    )
+    results, chapter = read(folder / "results.json"), soup(folder / f"{name}.html")
+    front, verdicts = soup(folder.parent / "index.html"), soup(folder.parent / "verdicts.html")
     for shown, figure in zip(chapter.select("figure"), results["figures"], strict=True):
         assert shown.img["alt"] == figure["alt"] and shown.select_one("figcaption > p:not(.files)").get_text()
         assert [a["href"] for a in shown.select(".files a")] == [
             f"figures/{figure['name']}.{x}" for x in ("csv", "pdf")
         ]
         assert (folder / f"figures/{figure['name']}.csv").read_bytes().count(b"\n") > 1
-    for claim in results["claims"]:
-        anchor, finding = f"claim-{claim['id']}", claim["verdict"] in ("refuted", "corrected")
+    for claim in (*results["claims"], *results["findings"]):
+        anchor = f"claim-{claim['id']}"
         assert len(chapter.find_all(id=anchor)) == 1 and chapter.find("a", href=f"#{anchor}")
-        assert len(front.find_all("a", href=f"{name}/{name}.html#{anchor}")) == 1 + finding
-        if finding and claim["figure"]:
-            assert front.find("img", src=f"{name}/figures/{claim['figure']}.png")
-    assert f"numba\xa0{results['versions']['numba']}" in front.get_text()
+        (link,) = verdicts.find_all("a", href=f"{name}/{name}.html#{anchor}")
+        row = link.find_parent("tr").get_text()
+        assert all((claim[key] or "") in row for key in ("statement", "verdict", "source", "kind", "basis"))
+    section, summary = front.find(id=name), results["summary"]
+    assert summary["claims"].strip() in section.get_text() and summary["found"].strip() in section.get_text()
+    assert [img["src"] for img in section.select("img")] == [f"{name}/figures/{summary['figure']}.png"]
+    assert f"numba\xa0{results['versions']['numba']}" in verdicts.get_text()
 
 
 @pytest.mark.parametrize("address", PAGES)
@@ -158,7 +178,7 @@ def test_no_link_is_dead(out, address):
 @pytest.mark.parametrize("address", PAGES)
 def test_pages_in_a_browser(page, out, address, width):
     assert look(page, out / address, width) == {}
-    assert address == "index.html" or page.locator("mjx-container svg").count() > 0
+    assert address in edition.PAGES or page.locator("mjx-container svg").count() > 0
 
 
 def test_an_analysis_can_be_run_again_from_its_folder(out):
@@ -174,14 +194,77 @@ def test_links_follow_the_papers_that_are_present(page, toy_project, tmp_path):
     assert popmodels("reproduce", "toy1990", cwd=tmp_path, project=toy_project).returncode == 0
     assert [a.get("href") for a in soup(chapter).select_one("main p").select("a")] == [None, "../index.html"]
     assert popmodels("reproduce", "toy1991", cwd=tmp_path, project=toy_project).returncode == 0
-    assert [a.get_text() for a in soup(chapter).select("nav.papers a")] == ["popmodels", "toy1990", "toy1991"]
+    titles = [f"Growth <b>& decay</b> {year}" for year in (1990, 1991)]
+    assert [a.get_text() for a in soup(chapter).select("nav.papers li a")] == titles
+    assert [a["href"] for a in soup(chapter).select(".turn a")] == ["../index.html", "../toy1991/toy1991.html"]
+    last = soup(tmp_path / "results/toy1991/toy1991.html")
+    assert [a["href"] for a in last.select(".turn a")] == ["../toy1990/toy1990.html", "../verdicts.html"]
     assert list(dead_links(chapter)) == []
 
     assert look(page, chapter, 360) == {}
     assert page.get_attribute("img", "alt") == 'A "rising" <line>' and "IntSlider" not in page.inner_text("main")
+    page.click("figure img")
+    assert page.locator("dialog img").bounding_box()["width"] > 2 * 360
+    page.keyboard.press("Escape")
     page.click("text=the other")
     page.wait_for_selector("body[data-typeset] .claim:target")
     assert Path(urlsplit(page.url).path).name == "toy1991.html" and "<script>" in page.inner_text(":target")
 
     assert look(page, tmp_path / "results/index.html", 1400) == {}
     assert page.title() != "ran" and page.inner_text("#toy1990 h2") == "Growth <b>& decay</b> 1990"
+
+
+@pytest.mark.parametrize("address", PAGES[2:])
+def test_every_frame_of_an_explorer_is_drawn(page, out, address):
+    assert look(page, out / address, 360) == {}
+    drawings = page.evaluate(EVERY_FRAME)
+    assert len(set(drawings)) > 3 and not any("NaN" in each or "Infinity" in each for each in drawings)
+    assert not list((out / address).parent.glob(FRAMES_FILE))
+    assert '"stops"' not in (out / address).with_suffix(".ipynb").read_text(encoding="utf-8")
+
+
+def test_the_explorer_by_keyboard_and_touch(page, tmp_path):
+    model = pm.Model({"x": "a*x**2 - x", "y": "-b*y"}, {"b": 1, "a": 0.5}, initial={"x": 1, "y": 1})
+    explorer = pm.explore(model, presets={"</script> $x$": {"a": 2}}, ranges={"a": (0, 2)}, t=5)
+    (tmp_path / FRAMES_FILE).write_text(json.dumps(explorer.frames()), encoding="utf-8")
+    cell = nbformat.v4.new_code_cell("explorer", metadata={"tags": ["explorer"]})
+    edition.write_page(nbformat.v4.new_notebook(cells=[cell]), tmp_path / "page.html", alone=True)
+    page = page.context.browser.new_page(has_touch=True)
+    assert look(page, tmp_path / "page.html", 360).keys() <= {"rawLatex"}  # the preset's name stays as it is
+    assert page.inner_text("output") == "a = 0.5" and page.locator(".caution").count() == 0
+    assert page.locator(".explorer tbody tr").all_inner_texts() == ["stable\t0\t0", "saddle\t2\t0"]
+    page.press("input", "ArrowRight")
+    assert page.inner_text("output") == "a = 0.6" and "moved from this preset's 0.5" in page.inner_text(".explorer")
+    page.press("select", "ArrowDown")
+    assert page.inner_text("output") == "a = 2" and "blew up at t = 0.6931" in page.inner_text(".caution")  # ln 2
+    page.tap("input", position={"x": 2, "y": 15})
+    assert page.inner_text("output") == "a = 0" and page.locator(".panel .saddle").count() == 0
+
+
+def test_old_and_new_results_bind_and_a_fault_counts_once(tmp_path):
+    def claim(id, verdict, **about):
+        return {"id": id, "statement": "Said.", "verdict": verdict, "figure": None, **about}
+
+    claims = [
+        claim("holds", "confirmed", kind="result", basis="proved"),
+        claim("fault", "refuted", kind="result", basis="certified"),
+        claim("twin", "refuted", kind="remark", basis="computed", counted_with="fault"),
+        claim("slip", "corrected", kind="misprint", basis="proved"),
+    ]
+    new = {"summary": {"claims": "It asks.", "found": "It holds."}, "findings": [claim("extra", "confirmed")]}
+    for name, record in {
+        "hsu1981": {"claims": claims, **new},
+        "gomez2025": {"claims": [claim("a", "refuted")]},
+    }.items():
+        common = {"format": 1, "title": name, "citation": "", "figures": [], "parameters": {}, "versions": {}}
+        with folders.staged(tmp_path / name) as folder:
+            (folder / "results.json").write_text(json.dumps(common | record), encoding="utf-8")
+            (folder / f"{name}.html").touch()
+    edition.bind(tmp_path)
+    front, verdicts = soup(tmp_path / "index.html"), soup(tmp_path / "verdicts.html")
+    counts = [[" ".join(dd.get_text().split()) for dd in each.select("dd")] for each in front.select(".counts")]
+    apart = ["1 proved, 1 certified", "1 misprint in the text we worked from"]
+    assert counts == [["1 confirmed 2 refuted", *apart], ["1 confirmed 1 refuted", *apart], ["1 refuted"]]
+    assert "gomez2025" in front.select_one(".aside").get_text() and "reproduce coexistence" in front.get_text()
+    listed = [[a.get_text() for a in table.select("a")] for table in verdicts.select("table")]
+    assert listed == [["holds", "fault", "twin"], ["slip"], ["extra"], ["a"]]
