@@ -22,6 +22,7 @@ _PUBLIC = {
     "zip_bifurcation": "analysis.continuation.zip",
     "limit_cycle": "analysis.attractors.limit_cycle",
     "lyapunov_exponents": "analysis.attractors.lyapunov",
+    "stable_manifold": "analysis.manifolds",
     "prove": "analysis.proofs.deciding.prove",
     "certify": "analysis.proofs.certificates.certify",
     "theory": "analysis.proofs.theory",
@@ -63,6 +64,7 @@ __all__ = [
     "prove",
     "read_results",
     "simulate",
+    "stable_manifold",
     "sweep",
     "theory",
     "to_frame",
@@ -78,6 +80,7 @@ if TYPE_CHECKING:  # editors and type checkers read these lines, and cannot foll
     from popmodels.analysis.continuation.diagram import bifurcations
     from popmodels.analysis.continuation.zip import zip_bifurcation
     from popmodels.analysis.equilibria.find import equilibria
+    from popmodels.analysis.manifolds import stable_manifold
     from popmodels.analysis.proofs.certificates.certify import certify
     from popmodels.analysis.proofs.deciding.prove import prove
     from popmodels.analysis.proofs.theory import theory
