@@ -119,6 +119,14 @@ def _from_proof(what: str, result: Proof, at_best: str = "proved") -> Evidence:
     return Evidence(False, f"False: {what}. {result.reason if result.counterexample else ''}".rstrip(), "certified")
 
 
+def lemma(what: str, *steps: Checks) -> Evidence:
+    """Steps that were shown earlier, recalled in one line. If one does not hold, nothing follows from them."""
+    parts = gather(steps)
+    if verdict(parts) != "confirmed":
+        return Evidence(None, " ".join([f"Not shown: {what}.", *(e.text for e in parts if not e.holds)]))
+    return Evidence(True, f"Shown above: {what}.", _weakest(e.basis for e in parts))
+
+
 def refutes(what: str, *steps: Checks) -> Evidence:
     """A counterexample, described by ``what``, that stands if all its ``steps`` hold."""
     parts = gather(steps)

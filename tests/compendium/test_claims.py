@@ -10,7 +10,18 @@ from nbformat import v4, writes
 
 import popmodels as pm
 from popmodels import papers
-from popmodels.compendium.evidence import Evidence, basis, case, certified, gather, identity, proof, refutes, samples
+from popmodels.compendium.evidence import (
+    Evidence,
+    basis,
+    case,
+    certified,
+    gather,
+    identity,
+    lemma,
+    proof,
+    refutes,
+    samples,
+)
 from popmodels.compendium.printed import Printed
 from popmodels.compendium.results import tally
 from popmodels.compendium.study import Study
@@ -70,6 +81,10 @@ def test_each_kind_of_evidence_knows_its_basis():
         (refutes("", proof("", "x + 1 > x"), case("", True)), False, "computed"),
         (refutes("", proof("", "x > 1")), None, "certified"),
         (refutes(""), None, "certified"),
+        (lemma("", proof("", "x + 1 > x")), True, "proved"),
+        (lemma("", proof("", "x + 1 > x"), case("", True)), True, "computed"),
+        (lemma("", proof("", "x > 1")), None, "computed"),
+        (lemma(""), None, "computed"),
         (samples("", [True], ""), True, "sampled"),
     ]
     assert [(e.holds, e.basis) for e in gather(row[0] for row in expected)] == [row[1:] for row in expected]
