@@ -79,7 +79,31 @@ PRINTED = {
 }
 PRINTED = {name.format(i=i): text.format(i=i) for name, text in PRINTED.items() for i in (1, 2)}
 
-_SHORTHAND = ["alpha", "d", "g", "g_S", "g_K", "g_SK", "p1", "p2", "p1_S", "p2_S"]
+#: The same formulas and a few more, under labels fit to be shown and with both sides of each equation.
+FORMULAS = {
+    "g": GROWTH.format(S="S"),
+    "p": RESPONSE.format(S="S", alpha="alpha"),
+    "g in (6)": GROWTH.format(S="S").replace("asec", "acsc"),
+    "g_S": PRINTED["dg/dS"],
+    "g_SK": PRINTED["d2g/dSdK"],
+    "p_S": PRINTED["dp/dS"],
+    "p_alpha": PRINTED["dp/dalpha"],
+    "The threshold": PRINTED["threshold"],
+    "b": PRINTED["D, linear term"],
+    "c": PRINTED["D, constant term"],
+    "(7)": "p1*x1 + p2*x2 == gamma*lam*g",
+    "(8)": "(p1 - lam*p1_S)*x1 + (p2 - lam*p2_S)*x2 < -gamma*lam^2*g_S",
+    "(9)": "(lam*p1_S - p1)*x1 + (lam*p2_S - p2)*x2 == -gamma*lam^2*g_S",
+    "(10), x₁(K)": PRINTED["x1(K)"],
+    "(10), x₂(K)": PRINTED["x2(K)"],
+    "α(K)": PRINTED["real part 1"],
+    "±iβ(K)": f"sqrt({PRINTED['radicand 1']})/(2*p1)",
+    "β at the Hopf point": PRINTED["frequency 1"],
+    "α′(K)": PRINTED["crossing speed 1"],
+    "The step to β": "gamma*lam*g*p1_S == p1*(lam*g_S + g)",
+}
+
+_SHORTHAND = ["alpha", "c", "d", "d1", "d2", "s", "g", "g_S", "g_K", "g_SK", "p1", "p2", "p1_S", "p2_S"]
 _READER = Model(dict.fromkeys(MODEL.variables, "0"), dict.fromkeys([*PARAMETERS, *_SHORTHAND], 1))
 
 
@@ -87,6 +111,15 @@ def formula(text: str) -> sp.Expr:
     """A formula in the paper's names, or the one that ``text`` names in PRINTED. Its symbols are positive."""
     expression = _READER.expression(PRINTED.get(text, text))
     return expression.xreplace({s: sp.Symbol(s.name, positive=True) for s in expression.free_symbols})
+
+
+def slope(expression: sp.Expr, *by: str) -> sp.Expr:
+    """The derivative by each of these names in turn, factored under its square roots so that they can cancel."""
+    for name in by:
+        expression = expression.diff(formula(name)).replace(
+            lambda e: e.is_Pow and not e.exp.is_Integer, lambda e: sp.factor(e.base) ** e.exp
+        )
+    return expression
 
 
 def floquet_quantity(f: sp.Expr, p: sp.Expr) -> sp.Expr:
