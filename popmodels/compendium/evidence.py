@@ -135,17 +135,24 @@ def refutes(what: str, *steps: Checks) -> Evidence:
     return Evidence(False if stands else None, text, _weakest(["certified", *(e.basis for e in parts)]))
 
 
-def identity(what: str, left: Any, right: Any = 0) -> Evidence:
+def identity(what: str, left: Any, right: Any = 0, *, at: Mapping[sp.Symbol, Any] | None = None) -> Evidence:
     """Whether two SymPy expressions, matrices or lists are equal for all values of their symbols.
 
-    Equality is shown by algebra, and inequality by a point where the two differ.
+    Equality is shown by algebra, and inequality by a point where the two differ. ``at`` gives values to some of the
+    symbols, such as an end of their range, and an infinite one means the limit. The rest stay general, even if they
+    then drop out.
     """
     sides = [list(side) if isinstance(side, list | tuple | sp.MatrixBase) else [side] for side in (left, right)]
     sides[1] *= len(sides[0]) if sides[1] == [0] else 1
     terms = [sp.sympify(term, strict=True) for side in sides for term in side]
     differences = [sp.sympify(a - b, strict=True) for a, b in zip(*sides, strict=True)]
+    values = {symbol: sp.sympify(value, strict=True) for symbol, value in (at or {}).items()}
+    for symbol, value in values.items():
+        differences = [sp.limit(d, symbol, value) if value.is_infinite else d.subs(symbol, value) for d in differences]
+    terms += values.values()
     is_exact = not any(term.has(sp.Float) for term in terms)
-    kind = "computed" if not is_exact else "proved" if any(term.free_symbols for term in terms) else "certified"
+    is_general = any(term.free_symbols - values.keys() for term in terms)
+    kind = "computed" if not is_exact else "proved" if is_general else "certified"
     unsettled = [difference for difference in differences if not _cancels(difference)]
     for value in filter(None, map(_value_other_than_zero, unsettled)):
         is_sure = is_exact and prove(sp.Ne(value, 0, evaluate=False))

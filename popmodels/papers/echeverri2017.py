@@ -103,7 +103,7 @@ FORMULAS = {
     "The step to β": "gamma*lam*g*p1_S == p1*(lam*g_S + g)",
 }
 
-_SHORTHAND = ["alpha", "c", "d", "d1", "d2", "s", "g", "g_S", "g_K", "g_SK", "p1", "p2", "p1_S", "p2_S"]
+_SHORTHAND = ["alpha", "d", "d1", "d2", "g", "g_S", "g_K", "g_SK", "p1", "p2", "p1_S", "p2_S", "s", "rho", "kappa"]
 _READER = Model(dict.fromkeys(MODEL.variables, "0"), dict.fromkeys([*PARAMETERS, *_SHORTHAND], 1))
 
 
