@@ -18,6 +18,11 @@ CITATION = (
 
 _LARGEST = 300
 
+# Solving (2.6). Damped steps, which cannot diverge, bring Newton's method within reach. The counts were found by trial.
+_DAMPED_STEPS, _MOST_STEPS = 20, 200
+# In ln R: the iteration stops near rounding error, and a solution is accepted a little above that.
+_CONVERGED, _ACCEPTED = 1e-13, 1e-11
+
 # The paper gives no numbers. These defaults are ours, with more species than resources.
 PARAMETERS = {
     "n": Parameter(4, "number of species, unless an array sets it", 1, _LARGEST, inclusive=True, integer=True),
@@ -86,6 +91,46 @@ def competitors(alpha: ArrayLike, rho: ArrayLike | None = None) -> Model:
     """The classical model (1.2). ``alpha`` has ones on its diagonal, and ``rho`` is 1 by default."""
     rho = np.ones(np.shape(alpha)[:1]) if rho is None else rho
     return Model({"u": "rho*u*(1 - alpha@u)"}, {"rho": rho, "alpha": alpha}, initial={"u": 0.1})
+
+
+def with_dials(model: Model) -> Model:
+    """A resource model in which ``s`` multiplies all consumption, and ``renewal`` every renewal rate."""
+    rates = {"N": model.equations["N"], "R": "renewal*lam*(1 - R) - s*R*(beta@N)"}
+    return Model(rates, {"s": 1, "renewal": 1, **model.parameters}, initial=model.initial)
+
+
+def steady_resources(rates: Mapping[str, Any]) -> np.ndarray:
+    """R* of (2.6) for one community's rates, or for a stack from `draw`. It is NaN where it was not found."""
+    load = rates["beta"] @ rates["gamma"] / rates["lam"][..., None]
+    log_stock = np.zeros(load.shape[:-1])
+    for step in range(_MOST_STEPS):
+        eaten = load * np.exp(log_stock)[..., None, :]
+        total = 1 + eaten.sum(-1, keepdims=True)
+        misfit = log_stock[..., None] + np.log(total)
+        if abs(misfit).max() < _CONVERGED:
+            break
+        slope = np.eye(load.shape[-1]) + eaten / total
+        move = misfit / 2 if step < _DAMPED_STEPS else np.linalg.solve(slope, misfit).clip(-1, 1)
+        log_stock = log_stock - move[..., 0]
+    return np.where(abs(misfit).max(-2) < _ACCEPTED, np.exp(log_stock), np.nan)
+
+
+def spectrum(rates: Mapping[str, Any]) -> np.ndarray:
+    """The eigenvalues at the coexistence state, by rising real part, for one community's rates or a stack."""
+    rho, lam, stock = rates["rho"][..., None], rates["lam"][..., None], steady_resources(rates)[..., None]
+    species = [-rho * np.eye(rho.shape[-2]), rho * rates["gamma"]]
+    resources = [-stock * rates["beta"], -lam / stock * np.eye(lam.shape[-2])]
+    return np.sort_complex(np.linalg.eigvals(np.block([species, resources])))
+
+
+def rivals(n: int, count: int, low: float, high: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """For random classical communities: whether each has a positive coexistence state, and the eigenvalues of (1.4).
+
+    Each alpha is between ``low`` and ``high``, and each rho between 0.1 and 1, uniformly in the logarithm.
+    """
+    alpha = np.where(np.eye(n), 1, low * (high / low) ** rng.random((count, n, n)))
+    rho, state = 10 ** rng.uniform(-1, 0, (count, n, 1)), np.linalg.solve(alpha, np.ones((count, n, 1)))
+    return (state > 0).all((1, 2)), np.sort_complex(np.linalg.eigvals(-rho * state * alpha))
 
 
 MODEL = community(PARAMETERS["n"].default, PARAMETERS["m"].default, np.random.default_rng(PARAMETERS["seed"].default))

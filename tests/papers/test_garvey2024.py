@@ -7,7 +7,18 @@ import popmodels as pm
 from popmodels.compendium.parameters import checked
 from popmodels.papers import bundled, garvey2024
 from popmodels.papers.classics import MAY_LEONARD
-from popmodels.papers.garvey2024 import MODEL, community, competitors, draw, foragers, sizes
+from popmodels.papers.garvey2024 import (
+    MODEL,
+    community,
+    competitors,
+    draw,
+    foragers,
+    rivals,
+    sizes,
+    spectrum,
+    steady_resources,
+    with_dials,
+)
 
 
 def interior(model):
@@ -53,6 +64,35 @@ def test_the_worst_ratio_to_coexistence_falls_to_one(n, m):
     distance = np.max([abs(np.log(run[name].values / value)) for name, value in e.state.items()], axis=0)
     assert np.diff(distance).max() < 1e-8
     assert distance[-1] < 1e-8
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (3, 2), (2, 3)])
+def test_the_stacked_formulas_agree_with_the_equilibria_of_each_community(n, m):
+    stack = draw(n, m, np.random.default_rng(n), decades=4, stack=(4,))
+    for i, (stock, eigenvalues) in enumerate(zip(steady_resources(stack), spectrum(stack), strict=True)):
+        (e,) = interior(foragers(**{name: values[i] for name, values in stack.items()}))
+        np.testing.assert_allclose(stock, list(e.state.values())[n:], rtol=1e-9)
+        np.testing.assert_allclose(eigenvalues, np.sort_complex(e.eigenvalues), rtol=1e-7)
+
+
+def test_the_steady_resources_are_found_at_the_most_extreme_rates_allowed():
+    rates = draw(6, 5, np.random.default_rng(0), decades=12, stack=(200,))
+    stock = steady_resources(rates)
+    pressure = (rates["beta"] @ rates["gamma"] @ stock[..., None])[..., 0]
+    np.testing.assert_allclose(stock, rates["lam"] / (rates["lam"] + pressure), rtol=1e-10)
+
+
+def test_the_dials_multiply_consumption_and_renewal():
+    (dialled,) = interior(with_dials(MODEL).with_parameters(s=3, renewal=5))
+    (scaled,) = interior(MODEL.with_parameters(beta=3 * MODEL.parameters["beta"], lam=5 * MODEL.parameters["lam"]))
+    assert dict(dialled.state) == pytest.approx(dict(scaled.state))
+
+
+@pytest.mark.parametrize(("alpha", "stable"), [(0.5, True), (3, False)])
+def test_two_equal_rivals_have_a_state_that_is_stable_only_if_they_are_weak(alpha, stable):
+    exists, eigenvalues = rivals(2, 20, alpha, alpha, np.random.default_rng(0))
+    assert exists.all()
+    assert ((eigenvalues[:, -1].real < 0) == stable).all()
 
 
 def test_weak_classical_competitors_coexist_and_strong_ones_do_not():

@@ -16,7 +16,7 @@ EXPECTED = {
         "refuted": "hopf-subcritical floquet-sign escape-to-infinity",
     },
     "garvey2024": {
-        "corrected": "classical-scaling may-leonard-limit-cycles linearisation fast-renewal",
+        "corrected": "classical-scaling linearisation fast-renewal real-parts",
         "refuted": "strong-coexistence-exists",
     },
     "gomez2025": {
