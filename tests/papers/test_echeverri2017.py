@@ -6,9 +6,10 @@ from pytest import approx
 
 import popmodels as pm
 from popmodels.compendium.parameters import checked
+from popmodels.compendium.printed import Printed
 from popmodels.papers import bundled, published
 from popmodels.papers import echeverri2017 as paper
-from popmodels.papers.echeverri2017 import MODEL, formula, value
+from popmodels.papers.echeverri2017 import MODEL, formula, slope, value
 
 K1, K2 = 2.325054, 2.383186
 CYCLE_ENDS = {"x1": 2.440469, "x2": 2.398337}
@@ -100,6 +101,43 @@ def test_enrichment_leaves_predator_1_alone_and_then_nobody():
     run = pm.simulate(MODEL.with_parameters(K=2.6), 40, [0.7, 1, 1])
     assert run.extinction_time.sel(species="S") == approx(4.962091, abs=1e-6)
     assert run.S[-1] == 0 and run.x1[-1] + run.x2[-1] < 1e-12
+
+
+def test_the_formulas_that_are_shown_are_those_that_are_evaluated():
+    printed = Printed(paper.FORMULAS)
+    assert (printed["g"], printed["p"]) == (g, p)
+    for label in ("(7)", "(8)", "(9)"):
+        assert (printed[label].lhs - printed[label].rhs - formula(label)).expand() == 0
+
+
+def test_a_slope_is_the_derivative():
+    at = {"S": np.array([0.01, 0.6, 30]), "alpha": 0.7}
+    assert value(slope(g, "S", "K"), **at) == approx(value(g.diff(S, formula("K")), **at))
+    assert value(slope(p, "alpha"), **at) == approx(value(p.diff(formula("alpha")), **at))
+
+
+def test_each_end_loses_its_stability_where_the_elasticities_meet():
+    for i, K in [(2, K1), (1, K2)]:
+        assert value("1 + lam*g_S/g", K=K) == approx(value(f"lam*p{i}_S/p{i}"), abs=1e-6)
+
+
+@pytest.mark.parametrize("K", [1, 2.35, 10])
+def test_the_prey_is_wiped_out_beyond_the_proved_ratio(K):
+    kappa = value(p, S=K, alpha=1) / K**0.5
+    predators = 1.001 * 0.6**0.5 * (CAPTION["gamma"] + 2 * value("p1")) / kappa
+    assert pm.simulate(MODEL.with_parameters(K=K), 10, [0.6, predators, 0]).S[-1] == 0
+
+
+def test_a_start_that_lasts_at_the_beginning_of_the_window_crashes_later_in_it():
+    run = pm.simulate(MODEL.with_parameters(K=2.41), 100, [0.7, 0.3, 2])
+    assert run.extinction_time.sel(species="S") == approx(71.25, abs=0.01)
+
+
+def test_the_stored_verdicts_rest_on_proofs():
+    claims = {c["id"]: c for c in pm.read_results(bundled("data/results/echeverri2017/results.json"))["claims"]}
+    assert [id for id, c in claims.items() if c["basis"] not in ("proved", "certified")] == ["enrichment"]
+    assert (claims["theorem-4.1"]["basis"], claims["hopf-subcritical"]["basis"]) == ("proved", "certified")
+    assert claims["floquet-sign"]["counted_with"] == "hopf-subcritical"
 
 
 def test_birth_rates_must_be_positive():

@@ -12,8 +12,9 @@ EXPECTED = {
         "refuted": "one-sided-extinction efficiency-ranking no-limit-cycles",
     },
     "echeverri2017": {
-        "corrected": "butler-farkas figure-3-values segment-bk zip-interval crossing-speed enrichment",
-        "refuted": "hopf-subcritical floquet-sign escape-to-infinity",
+        "corrected": "arcsecant response-derivative butler-farkas figure-3-values segment-bk zip-interval "
+        "crossing-speed frequency-step enrichment",
+        "refuted": "hopf-subcritical floquet-sign",
     },
     "garvey2024": {
         "corrected": "classical-scaling linearisation fast-renewal real-parts",
