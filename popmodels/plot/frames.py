@@ -13,7 +13,7 @@ from popmodels.model.errors import ModelError
 from popmodels.model.model import Model, with_start
 from popmodels.model.totals import describe_totals, restricted
 from popmodels.plot.style import COLOURS
-from popmodels.solve.simulate import simulate
+from popmodels.solve.simulate import StalledWarning, simulate
 from popmodels.solve.workspace import Array
 
 # A frame costs 5 to 25 ms and a few kilobytes. These keep all of them to about half a second and half a megabyte.
@@ -24,6 +24,7 @@ _MOST_STEPS = 20_000  # of the solver; a longer run is shown as stalled
 _MOST_POINTS = 2000  # of a thinned run: some hundred cycles, which fill a picture with ink
 
 _PIXEL = 0.003  # share of a variable's range by which a thinned run may miss the whole one
+_STRETCH = 64  # points, of which one is always kept: from the two ends alone, each cycle would take a pass
 _DIGITS, _TIME_DIGITS = 4, 6  # finer than a pixel; time has more, since a spike can be brief
 _LINE_POINTS = 24  # of a line of equilibria, which bends little
 _BEFORE_BLOW_UP, _HEADROOM = 0.9, 3  # a blow-up is drawn up to so many times its values in this share of the run
@@ -74,6 +75,7 @@ def _frame(case: Case, names: list[str], log: bool, known: dict[Any, dict[str, A
     model, start, end = case
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
+            warnings.simplefilter("ignore", StalledWarning)  # the status says so, without advice for a programmer
             run = simulate(model, end, start, max_steps=_MOST_STEPS)
             started = with_start(model, start)
             if (setting := (model, describe_totals(restricted(started)))) not in known:
@@ -101,7 +103,7 @@ def thinned(times: Array, values: Array) -> Array:
     """The places in a run between which straight lines stay within a pixel of every row of ``values``."""
     sizes = np.maximum(np.ptp(values, axis=1), _PIXEL * abs(values).max(axis=1))  # rounding noise is no detail
     scaled = values / np.where(sizes > 0, sizes, 1)[:, None]
-    kept = np.unique([0, len(times) - 1])
+    kept = np.unique([*range(0, len(times), _STRETCH), len(times) - 1])
     while True:  # each stretch that misses by too much gains its worst point
         miss = np.max([abs(row - np.interp(times, times[kept], row[kept])) for row in scaled], axis=0)
         miss[kept] = 0
