@@ -11,6 +11,7 @@ import sympy as sp
 from popmodels.analysis.proofs.certificates.certificate import Certificate
 from popmodels.analysis.proofs.deciding.prove import Proof, prove
 from popmodels.analysis.proofs.deciding.ratios import RatioField, TooHard, kernels
+from popmodels.analysis.proofs.deciding.statements import name_of
 from popmodels.compendium.results import BASES
 from popmodels.compendium.tables import rounded
 from popmodels.model.errors import ModelError, shorten
@@ -145,7 +146,10 @@ def identity(what: str, left: Any, right: Any = 0, *, at: Mapping[sp.Symbol, Any
     sides = [list(side) if isinstance(side, list | tuple | sp.MatrixBase) else [side] for side in (left, right)]
     sides[1] *= len(sides[0]) if sides[1] == [0] else 1
     terms = [sp.sympify(term, strict=True) for side in sides for term in side]
-    differences = [sp.sympify(a - b, strict=True) for a, b in zip(*sides, strict=True)]
+    symbols = sorted({s for term in terms for s in term.atoms(sp.Symbol)}, key=lambda s: len(s.assumptions0))
+    named = {name_of(symbol): symbol for symbol in symbols}  # of two with one name, the one that assumes more
+    same = {symbol: named[name_of(symbol)] for symbol in symbols}
+    differences = [sp.sympify(a - b, strict=True).xreplace(same) for a, b in zip(*sides, strict=True)]
     values = {symbol: sp.sympify(value, strict=True) for symbol, value in (at or {}).items()}
     for symbol, value in values.items():
         differences = [sp.limit(d, symbol, value) if value.is_infinite else d.subs(symbol, value) for d in differences]

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.artist import Artist
 from matplotlib.collections import LineCollection, PathCollection, QuadMesh
 from matplotlib.colors import NoNorm
+from matplotlib.container import BarContainer
 from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
@@ -47,7 +49,7 @@ def _cell(value: Any) -> str:
 
 
 def _drawn(figure: Figure) -> Iterator[list[Any]]:
-    """A row for each point of each curve, scatter and mesh. ``part`` tells apart curves of the same name.
+    """A row for each point of each curve, scatter, mesh and set of bars. ``part`` tells apart curves of the same name.
 
     ``x``, ``y`` and ``z`` are places in the picture, and the last three columns say what each of them measures.
     """
@@ -55,10 +57,11 @@ def _drawn(figure: Figure) -> Iterator[list[Any]]:
     for number, ax in enumerate(ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
         letter = re.match(r"\((\w+)\)", ax.get_title(loc="left"))
         part = 0
-        for artist in (*ax.lines, *ax.collections):
+        for artist in (*ax.lines, *ax.collections, *(c for c in ax.containers if isinstance(c, BarContainer))):
             if artist.get_label() == "_flow":  # decoration
                 continue
-            name = re.sub(r"^_(child\d+|nolegend_)?|[$\\{}]", "", str(artist.get_label())) or artist.get_gid() or ""
+            name = re.sub(r"^_(child\d+|container\d+|nolegend_)?|[$\\{}]", "", str(artist.get_label()))
+            name = name or (isinstance(artist, Artist) and artist.get_gid()) or ""
             words, quantities = _meanings(artist), _quantities(ax, artist)
             for points in _points(artist):
                 part += 1
@@ -99,6 +102,9 @@ def _points(artist: Any) -> list[np.ndarray]:
         parts = artist.get_segments() if parts is None else parts
     elif isinstance(artist, PathCollection):
         parts = [np.transpose(artist._offsets3d) if hasattr(artist, "_offsets3d") else artist.get_offsets()]
+    elif isinstance(artist, BarContainer):  # the middle of each bar's far end
+        end = (0.5, 1) if artist.orientation == "vertical" else (1, 0.5)
+        parts = [[bar.get_patch_transform().transform(end) for bar in artist]]
     elif hasattr(artist, "get_data_3d"):
         parts = [np.transpose(artist.get_data_3d())]
     else:

@@ -74,6 +74,7 @@ def test_each_kind_of_evidence_knows_its_basis():
         (certified("", "x^2 + K > x", at={"K": "1/4", "spare": 1}), False, "certified"),
         (certified("", "a + b == 0.3", at={"a": 0.1, "b": 0.2}), True, "certified"),
         (identity("", (x + 1) ** 2, x**2 + 2 * x + 1), True, "proved"),
+        (identity("", sp.Abs(sp.Symbol("x", real=True)), x), True, "proved"),
         (identity("", sp.log(x), x), False, "certified"),
         (identity("", sp.Integer(2), 2), True, "certified"),
         (identity("", x * sp.Symbol("a"), at={x: 0}), True, "proved"),

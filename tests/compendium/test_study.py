@@ -101,3 +101,13 @@ def test_a_map_of_outcomes_is_written_in_words(tmp_path):
     figures.write(figure, b"", tmp_path / "map")
     rows = csv.DictReader((tmp_path / "map.csv").read_text(encoding="utf-8").splitlines())
     assert {(row["y"], "prey" in row["series"]) for row in rows} == {("-1", False), ("1", True)}
+
+
+def test_bars_are_written_too(tmp_path):
+    figure, (ax,) = panels()
+    ax.bar([1, 2], [5, -3], label="gain")
+    ax.barh([7], [4])
+    figures.write(figure, b"", tmp_path / "bars")
+    rows = csv.DictReader((tmp_path / "bars.csv").read_text(encoding="utf-8").splitlines())
+    expected = [("gain", "1", "5"), ("gain", "2", "-3"), ("", "4", "7")]
+    assert [(row["series"], row["x"], row["y"]) for row in rows] == expected
