@@ -130,7 +130,7 @@ def rivals(n: int, count: int, low: float, high: float, rng: np.random.Generator
     """
     alpha = np.where(np.eye(n), 1, low * (high / low) ** rng.random((count, n, n)))
     rho, state = 10 ** rng.uniform(-1, 0, (count, n, 1)), np.linalg.solve(alpha, np.ones((count, n, 1)))
-    return (state > 0).all((1, 2)), np.sort_complex(np.linalg.eigvals(-rho * state * alpha))
+    return state.min((1, 2)) > 0, np.sort_complex(np.linalg.eigvals(-rho * state * alpha))
 
 
 MODEL = community(PARAMETERS["n"].default, PARAMETERS["m"].default, np.random.default_rng(PARAMETERS["seed"].default))
