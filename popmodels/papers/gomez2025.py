@@ -72,3 +72,20 @@ JACOBIANS = {
     "Ek2": ["r1 - p*k2", "0", "epsilon*p*k2 - eta2*r2", "-r2"],
     "E*": [f"-r1*N1/{_A}", f"N1*(-r1*eta1*N1/{_A}^2 - p)", f"N2*(epsilon*p - r2*eta2*N2/{_B}^2)", f"-r2*N2/{_B}"],
 }
+
+#: Abbreviations for `Printed`: the reduced carrying capacities, and the per-capita rates of equations (4) and (5).
+WHERE = {
+    "A": "k1 - eta1*N2",
+    "B": "k2 - eta2*N1",
+    "g1": "r1*(1 - N1/A) - p*N2",
+    "g2": "r2*(1 - N2/B) + epsilon*p*N1",
+}
+
+#: The paper's formulas by their labels, to be shown and checked.
+FORMULAS = {
+    "The stated bound": "epsilon*N1 + N2 <= max(epsilon*k1, k2)",
+    "(6)": "(r1 - p*N2)*A/r1",
+    **{f"b{4 - i}": text for i, text in enumerate(QUARTIC)},
+    "The trace": "-r1*N1/A - r2*N2/B",
+    "(7)": PRINTED["determinant"].replace(_A, "A").replace(_B, "B"),
+}

@@ -6,8 +6,9 @@ import sympy as sp
 
 import popmodels as pm
 from popmodels.compendium.evidence import identity
+from popmodels.compendium.printed import Printed
 from popmodels.papers import bundled, published
-from popmodels.papers.gomez2025 import JACOBIANS, MODEL, PRINTED, QUARTIC
+from popmodels.papers.gomez2025 import FORMULAS, JACOBIANS, MODEL, PRINTED, QUARTIC, WHERE
 
 
 def interior(**parameters):
@@ -87,3 +88,16 @@ def test_the_printed_jacobian():
 
 def test_the_example_file_is_this_model():
     assert pm.load(bundled("data/models/gomez2025.toml")) == MODEL
+
+
+def test_the_formulas_that_are_shown_are_those_of_the_model():
+    shown, rates, full = Printed(FORMULAS, where=WHERE), Printed(MODEL.equations), Printed(PRINTED)
+    per_head = [rate / sp.Symbol(name, positive=True) for name, rate in rates.items()]
+    assert identity("g", [shown["g1"], shown["g2"]], per_head).holds
+    pairs = {"(6)": "prey nullcline", "The trace": "trace", "(7)": "determinant"}
+    assert identity("formulas", [shown[k] for k in pairs], [full[k] for k in pairs.values()]).holds
+
+
+def test_the_prey_dies_out_through_a_corner_in_region_iii_of_figure_4():
+    run = pm.simulate(MODEL.with_parameters(k2=130, eta1=2.2, eta2=0.9), [0, 10], [30, 60])
+    assert (run.attrs["status"], run.attrs["t_end"]) == ("left-domain", pytest.approx(1.99235, abs=5e-6))

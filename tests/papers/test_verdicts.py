@@ -21,8 +21,8 @@ EXPECTED = {
         "refuted": "strong-coexistence-exists",
     },
     "gomez2025": {
-        "corrected": "theorem-1 line-t attraction-fig2 attraction-fig4 fates-fig4",
-        "refuted": "ultimate-bound interior-exists surplus-fig3 predator-dominates diagonal-decides",
+        "corrected": "theorem-1 line-t feasibility-sign surplus-fig3 meaning-of-eta attraction-fig4",
+        "refuted": "ultimate-bound interior-exists predator-dominates",
     },
     "coexistence": {},
 }
