@@ -25,6 +25,12 @@ _BOXES = {
     "closed": ("none can invade", "#FBDFC9", COLOURS[1]),
     "mixed": ("depends on the regime, or a rate is zero", "0.9", "0.35"),
 }
+# What a line to the whole community says, by the sign of the growth rate: the words, the head, the colour, the dashes.
+_LAST_INVASIONS = {
+    1: ("the last species invades", "-|>", COLOURS[0], "-"),
+    -1: ("the last species declines", "|-|,widthA=0,widthB=0.4", COLOURS[1], "--"),
+    0: ("the last invasion is undecided", "-", "0.5", ":"),
+}
 
 
 def _places(graph: InvasionGraph) -> dict[tuple[str, ...], np.ndarray]:
@@ -54,14 +60,41 @@ def _bend(start: np.ndarray, end: np.ndarray, boxes: list[np.ndarray], widest: i
     return _BEND if two_way else 0.0
 
 
+def _draw_last_invasions(
+    ax: Axes, graph: InvasionGraph, places: Mapping[tuple[str, ...], np.ndarray], boxes: Mapping[tuple[str, ...], Any]
+) -> None:
+    """A box for the whole community, and a line to it, with the growth rate, from each that lacks one population."""
+    end = np.array([0.5, len(graph.populations)])
+    frame = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.35", "linestyle": "--"}
+    box = ax.text(end[0], end[1], "all species", ha="center", va="center", bbox=frame, zorder=3).get_bbox_patch()
+    for community in graph.communities:
+        if len(community.growth) != 1:
+            continue
+        (sign,), (rate,) = community.growth_signs.values(), community.growth.values()
+        words, head, colour, dashes = _LAST_INVASIONS[sign or 0]
+        start, line = places[community.species], {"color": colour, "linestyle": dashes, "linewidth": 1.4}
+        ends = {"patchA": boxes[community.species], "patchB": box, "shrinkB": 4}
+        ax.annotate("", end, start, arrowprops={"arrowstyle": head, **ends, **line})
+        ax.plot([], [], label=words, **line)
+        if sign:
+            middle, backing = (start + end) / 2, {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            ax.text(middle[0], middle[1], f"{rate:+.3g}", ha="center", va="center", bbox=backing, zorder=4)
+
+
 @styled()
 def plot_invasion_graph(
-    graph: InvasionGraph, ax: Axes | None = None, *, names: Mapping[str, str] | None = None, legend: bool | str = True
+    graph: InvasionGraph,
+    ax: Axes | None = None,
+    *,
+    names: Mapping[str, str] | None = None,
+    legend: bool | str = True,
+    whole: bool = False,
 ) -> Axes:
     """Draw each sub-community as a box and each invasion as an arrow, faint where several species arrive at once.
 
     ``names`` gives words for the species, such as ``{"x": "prey"}``; any member names its whole population.
-    ``legend`` is true, false or a location.
+    ``legend`` is true, false or a location. ``whole`` adds the whole community, and the growth rate of the last
+    species in each sub-community that lacks only one.
     """
     if len(graph.communities) > MAX_COMMUNITIES:
         raise ModelError(
@@ -71,7 +104,7 @@ def plot_invasion_graph(
     places = _places(graph)
     present = {c.species: set(c.populations) for c in graph.communities}
     sizes = [len(populations) for populations in present.values()] or [0]
-    widest, top = max(map(sizes.count, sizes)), max(sizes)
+    widest, top = max(map(sizes.count, sizes)), len(graph.populations) if whole else max(sizes)
     longest = max(map(len, places), default=0)
     ax = axes(ax, figsize=(max(4.2, widest * (0.3 + 0.22 * longest)), 1.9 + 0.8 * top))
     boxes, shown = {}, set()
@@ -99,6 +132,8 @@ def plot_invasion_graph(
         ax.annotate("", end, start, arrowprops={**arrow, "patchA": boxes[source], "patchB": boxes[target]})
         if not single:
             ax.plot([], [], color="0.7", linewidth=0.7, label="several arrive at once")
+    if whole:
+        _draw_last_invasions(ax, graph, places, boxes)
     ax.set(xlim=(0, 1), ylim=(-0.35, top + 0.5), xticks=[], yticks=range(top + 1), ylabel="number of species")
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)

@@ -138,7 +138,7 @@ class InvasionGraph(Result):
         return pd.DataFrame(rows, columns=["residents", "regime", "attracts", "invader", "growth rate", *variables])
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the graph in layers by richness, and return the axes. Options: ``names``, ``legend``."""
+        """Draw the graph in layers by richness, and return the axes. Options: ``names``, ``legend``, ``whole``."""
         return provider("plot_invasion_graph")(self, ax=ax, **options)
 
     def _verdict(self) -> str:
