@@ -58,7 +58,37 @@ SCALING = {
     **{"c1": "a2*k*c1/r", "c2": "a1*k*c2/r"},
 }
 
-#: The paper's formulas by their numbers, to be checked. x, y and z stand for the equilibrium in question.
+#: Equations (2) and the numbered formulas, term for term. x, y and z stand for the equilibrium in question.
+FORMULAS = {
+    "L": "1 - x - alpha*y/D1 - beta*z/D2",
+    "M1": "-u + e1*alpha*(x - y)/D1 - c1*z",
+    "M2": "-w + e2*beta*(x - z)/D2 - c2*y",
+    "(5)": "0 < lambda1 and lambda1 < 1",
+    "(6)": "u > e1*alpha/(1 + h1*alpha)",
+    "(7)": "x^2 + (1/h1 - u/e1 - 1 + 1/(h1*alpha))*x - (1/(h1*alpha) + u/(e1*h1*alpha)) == 0",
+    "(8)": "y == (1 - x)*D1/alpha",
+    "(9)": "x + e1*alpha*y/D1 > h1*alpha^2*y*x/D1^2",
+    "(11)": "0 < lambda2 and lambda2 < 1",
+    "(12)": "w > e2*beta/(1 + h2*beta)",
+    "(13)": "x^2 + (1/h2 - w/e2 - 1 + 1/(h2*beta))*x - (1/(h2*beta) + w/(e2*h2*beta)) == 0",
+    "(14)": "z == (1 - x)*D2/beta",
+    "(15)": "x + e2*beta*z/D2 > h2*beta^2*z*x/D2^2",
+    "(18)": "w + c2*y > e2*beta*x/D2",
+    "(19)": "u + c1*z > e1*alpha*x/D1",
+    "(25)": "e1 > (u + c1*z)*D1/(alpha*x)",
+    "(26)": "e2 > (w + c2*y)*D2/(beta*x)",
+}
+#: Our abbreviations in them.
+ABBREVIATIONS = {
+    "D1": "1 + h1*alpha*x",
+    "D2": "1 + h2*beta*x",
+    "lambda1": "u/(e1*alpha - u*h1*alpha)",
+    "lambda2": "w/(e2*beta - w*h2*beta)",
+}
+#: The symbols that change places when the two predators do.
+TWINS = {"y": "z", "alpha": "beta", "u": "w", "h1": "h2", "c1": "c2", "e1": "e2"}
+
+#: The paper's formulas by their numbers, as expressions without abbreviations.
 PRINTED = {
     5: "u/(e1*alpha - u*h1*alpha)",  # between 0 and 1
     11: "w/(e2*beta - w*h2*beta)",

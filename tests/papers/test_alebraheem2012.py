@@ -7,8 +7,9 @@ import pytest
 from numpy.polynomial import Polynomial
 
 import popmodels as pm
+from popmodels.compendium.printed import Printed
 from popmodels.papers import bundled, published
-from popmodels.papers.alebraheem2012 import MODEL, windows
+from popmodels.papers.alebraheem2012 import ABBREVIATIONS, FORMULAS, MODEL, PRINTED, windows
 
 SOURCE = published("alebraheem2012")
 BISTABLE = MODEL.with_parameters(alpha=1.8, beta=15, u=0.069, w=0.056, h1=1.6, h2=0.7, c1=0.94, c2=1.8, e1=1.3, e2=0.69)
@@ -94,6 +95,24 @@ def test_a_predator_that_cannot_invade_survives():
 def test_the_less_efficient_predator_survives_or_even_wins():
     assert limit(MODEL.with_parameters(e1=0.6)) == pytest.approx((0.709047, 0.040810, 0.156461), abs=1e-6)
     assert limit(MODEL.with_parameters(e1=0.45, e2=0.46)) == pytest.approx((0.925595, 0.053114, 0), abs=1e-6)
+
+
+def test_a_predator_survives_beside_a_rival_ten_times_as_efficient():
+    assert limit(MODEL.with_parameters(e1=1, e2=10)) == pytest.approx((0.421651, 0.008900, 0.378179), abs=1e-6)
+
+
+@pytest.mark.parametrize("number", [6, 7, 9, 12, 13, 15, 18, 19])
+def test_the_two_tables_of_formulas_agree(number):
+    condition = Printed(FORMULAS, where=ABBREVIATIONS)[f"({number})"]
+    assert (condition.lhs - condition.rhs - Printed({"gap": PRINTED[number]})["gap"]).cancel() == 0
+
+
+def test_the_invasion_graph_draws_the_deciding_invasions():
+    ax = pm.invasion_graph(BISTABLE).plot(whole=True)
+    for_y, for_z = invasion_rates(BISTABLE.parameters)[::-1]
+    assert for_y > 0 > for_z
+    assert {"all species", f"{for_y:+.3g}", f"{for_z:+.3g}"} <= {text.get_text() for text in ax.texts}
+    assert {"the last species invades", "the last species declines"} <= set(ax.get_legend_handles_labels()[1])
 
 
 def test_three_species_cycle_although_each_pair_settles():

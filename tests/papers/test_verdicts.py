@@ -8,8 +8,8 @@ from popmodels.compendium import results
 EXPECTED = {
     "hsu1981": {"corrected": "theorem-3.4-threshold characteristic-polynomial"},
     "alebraheem2012": {
-        "corrected": "prey-bound persistence-hypotheses five-equilibria",
-        "refuted": "one-sided-extinction efficiency-ranking no-limit-cycles",
+        "corrected": "birth-rate-misprint prey-bound persistence-hypotheses cross-reference",
+        "refuted": "one-sided-extinction efficiency-ranking",
     },
     "echeverri2017": {
         "corrected": "arcsecant response-derivative butler-farkas figure-3-values segment-bk zip-interval "
