@@ -72,9 +72,10 @@ def _draw_last_invasions(
             continue
         (sign,), (rate,) = community.growth_signs.values(), community.growth.values()
         words, head, colour, dashes = _LAST_INVASIONS[sign or 0]
-        start, line = places[community.species], {"color": colour, "linestyle": dashes, "linewidth": 1.4}
+        start = places[community.species]
+        line: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 1.4}
         ends = {"patchA": boxes[community.species], "patchB": box, "shrinkB": 4}
-        ax.annotate("", end, start, arrowprops={"arrowstyle": head, **ends, **line})
+        ax.annotate("", tuple(end), tuple(start), arrowprops={"arrowstyle": head, **ends, **line})
         ax.plot([], [], label=words, **line)
         if sign:
             middle, backing = (start + end) / 2, {"facecolor": "white", "edgecolor": "none", "pad": 1}
