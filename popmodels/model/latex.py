@@ -14,7 +14,9 @@ _CONNECTIVES = {word: rf"\quad\text{{{word}}}\quad" for word in ("and", "or", "n
 
 
 def name_to_latex(name: str) -> str:
-    """``alpha21`` as ``\\alpha_{21}``, ``K_max`` as ``K_{\\mathrm{max}}``, and a word in upright letters."""
+    """``alpha21`` as ``\\alpha_{21}``, ``K_max`` as ``K_{\\mathrm{max}}``, ``x_star`` starred, and a word upright."""
+    if starred := re.fullmatch(r"(.+)_star", name):
+        return f"{{{name_to_latex(starred[1])}^*}}"
 
     def word(text: str) -> str:
         escaped = text.replace("_", r"\_")

@@ -47,3 +47,28 @@ PRINTED = {
     "A2": "k2*b2*N2*R + k1*b1*N1*R - alpha21*alpha12*N1*N2",
     "A3": "-r/K*alpha12*alpha21 - k1*b2*alpha21 - k2*b1*alpha12",
 }
+
+#: The paper's abbreviations: the break-even densities of prey, the predators at E1 and E2, and the interior point.
+ABBREVIATIONS = {
+    "lambda1": "D1/b1",
+    "lambda2": "D2/b2",
+    "N1_star": "r/k1*(1 - lambda1/K)",
+    "N2_star": "r/k2*(1 - lambda2/K)",
+    "R_c": PRINTED["Rc"],
+    "N_2c": "(b1*R_c - D1)/alpha21",
+    "N_1c": "(r*(1 - R_c/K) - k2*N_2c)/k1",
+    "eta": "k2/alpha21",
+}
+
+#: The paper's conditions and formulas in those abbreviations. In A1 to A3, R, N1 and N2 stand for the interior point.
+FORMULAS = {
+    "(H)": "lambda1 < lambda2 and lambda2 < K",
+    "Above the threshold, in the statement": "r*(1 - lambda2/K) > k2/alpha21*(b1*lambda2 - D2)",
+    "Above the threshold, in the proof": "r*(1 - lambda2/K) > k2/alpha21*(b1*lambda2 - D1)",
+    "Below the threshold": "r*(1 - lambda2/K) < k2/alpha21*(b1*lambda2 - D1)",
+    "(4.1)": "(r - xi*D2 + eta*D1) + R*(-r/K + xi*b2 - eta*b1) + N2*(eta*alpha21 - k2)",
+    "xi_low": "(r + k2*D1/alpha21)/D2",
+    "xi_high": "(r/K + k2/alpha21*b1)/b2",
+    "xi_star": "r - xi*D2 + D1",
+    **{name: PRINTED[name] for name in ("A1", "A2", "A3")},
+}

@@ -217,3 +217,7 @@ def test_equations_are_typeset_as_written():
     assert to_latex("r*x*(1 - x/K) - a*x/(h + x)") == r"r\, x\, \left(1 - \frac{x}{K}\right) - \frac{a\, x}{h + x}"
     names = {"alpha21": r"\alpha_{21}", "prey_size": r"\mathrm{prey\_size}", "K_max": r"K_{\mathrm{max}}"}
     assert {name: name_to_latex(name) for name in names} == names
+
+
+def test_a_name_may_end_in_a_star():
+    assert to_latex("N1_star") == "{N_{1}^*}" and "_star" not in to_latex("xi_star^2")

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from sympy import Eq
 
 import popmodels as pm
+from popmodels.compendium.printed import Printed
 from popmodels.papers import bundled
-from popmodels.papers.hsu1981 import MODEL
+from popmodels.papers.hsu1981 import ABBREVIATIONS, FORMULAS, MODEL
 
 
 def test_the_saddle_between_two_stable_states():
@@ -24,3 +26,18 @@ def test_the_threshold_is_that_of_the_proof():
 
 def test_the_example_file_is_this_model():
     assert pm.load(bundled("data/models/hsu1981.toml")) == MODEL
+
+
+def test_every_claim_is_proved_for_all_parameters():
+    record = pm.read_results(bundled("data/results/hsu1981/results.json"))
+    assert len(record["claims"]) == 11 and {each["basis"] for each in record["claims"] + record["findings"]} == {
+        "proved"
+    }
+
+
+def test_the_abbreviated_formulas_give_the_saddle_and_the_threshold():
+    printed = Printed(FORMULAS, where=ABBREVIATIONS)
+    for claim in (Eq(43 * printed["R_c"], 140), Eq(43 * printed["N_1c"], 11), Eq(43 * printed["N_2c"], 18)):
+        assert pm.prove(claim, at=MODEL.parameters).holds
+    critical = {**MODEL.parameters, "alpha21": "10/7"}
+    assert pm.prove(Eq(printed["xi_low"], printed["xi_high"]), at=critical).holds

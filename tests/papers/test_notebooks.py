@@ -95,7 +95,7 @@ def test_plain_papermill_refuses_bad_parameters(tmp_path, name, parameter, value
 @pytest.mark.parametrize(
     ("file", "old", "new"),
     [
-        ("notebooks/hsu1981.ipynb", r'"K = 10\n', r'"K = 10.1\n'),
+        ("notebooks/hsu1981.ipynb", '"K = 10  #', '"K = 10.1  #'),
         ("popmodels/papers/hsu1981.py", "- D2 - alpha12*N1)", "- D2 + alpha12*N1)"),
     ],
     ids=["parameter", "sign"],

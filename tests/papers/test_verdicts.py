@@ -6,7 +6,7 @@ from popmodels import papers
 from popmodels.compendium import results
 
 EXPECTED = {
-    "hsu1981": {"corrected": "theorem-3.4-threshold characteristic-polynomial"},
+    "hsu1981": {"corrected": "theorem-3.4-threshold decay-rate characteristic-polynomial"},
     "alebraheem2012": {
         "corrected": "birth-rate-misprint prey-bound persistence-hypotheses cross-reference",
         "refuted": "one-sided-extinction efficiency-ranking",
