@@ -101,7 +101,7 @@ def certified(
     if not isinstance(claim, Certificate):
         return _from_proof(what, claim if isinstance(claim, Proof) else prove(claim, given, signed, at=at), "certified")
     statements = [given] if isinstance(given, str | sp.Basic) else list(given)
-    results = [claim.decide(each) for each in statements] if claim.state else [None]
+    results: list[bool | None] = [claim.decide(each) for each in statements] if claim.state else [None]
     if stable is not None:
         results.append(None if claim.stable is None else claim.stable == stable)
     if False in results:
@@ -141,7 +141,7 @@ def identity(what: str, left: Any, right: Any = 0, *, at: Mapping[sp.Symbol, Any
 
     Equality is shown by algebra, and inequality by a point where the two differ. ``at`` gives values to some of the
     symbols, such as an end of their range, and an infinite one means the limit. The rest stay general, even if they
-    then drop out.
+    then drop out. Symbols are matched by name.
     """
     sides = [list(side) if isinstance(side, list | tuple | sp.MatrixBase) else [side] for side in (left, right)]
     sides[1] *= len(sides[0]) if sides[1] == [0] else 1
@@ -150,12 +150,12 @@ def identity(what: str, left: Any, right: Any = 0, *, at: Mapping[sp.Symbol, Any
     named = {name_of(symbol): symbol for symbol in symbols}  # of two with one name, the one that assumes more
     same = {symbol: named[name_of(symbol)] for symbol in symbols}
     differences = [sp.sympify(a - b, strict=True).xreplace(same) for a, b in zip(*sides, strict=True)]
-    values = {symbol: sp.sympify(value, strict=True) for symbol, value in (at or {}).items()}
+    values = {named.get(name_of(symbol), symbol): sp.sympify(value, strict=True) for symbol, value in (at or {}).items()}
     for symbol, value in values.items():
         differences = [sp.limit(d, symbol, value) if value.is_infinite else d.subs(symbol, value) for d in differences]
     terms += values.values()
     is_exact = not any(term.has(sp.Float) for term in terms)
-    is_general = any(term.free_symbols - values.keys() for term in terms)
+    is_general = any({same.get(s, s) for s in term.free_symbols} - values.keys() for term in terms)
     kind = "computed" if not is_exact else "proved" if is_general else "certified"
     unsettled = [difference for difference in differences if not _cancels(difference)]
     for value in filter(None, map(_value_other_than_zero, unsettled)):

@@ -57,7 +57,8 @@ def _drawn(figure: Figure) -> Iterator[list[Any]]:
     for number, ax in enumerate(ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
         letter = re.match(r"\((\w+)\)", ax.get_title(loc="left"))
         part = 0
-        for artist in (*ax.lines, *ax.collections, *(c for c in ax.containers if isinstance(c, BarContainer))):
+        drawn: list[Any] = [*ax.lines, *ax.collections, *(c for c in ax.containers if isinstance(c, BarContainer))]
+        for artist in drawn:
             if artist.get_label() == "_flow":  # decoration
                 continue
             name = re.sub(r"^_(child\d+|container\d+|nolegend_)?|[$\\{}]", "", str(artist.get_label()))

@@ -66,7 +66,7 @@ class Gallery:
         from the paper's texts, with ``fill`` for the gaps. The CSV file holds whatever was drawn, unless ``data``
         gives a DataFrame for it.
         """
-        words = {"caption": caption, "alt": alt}
+        words: dict[str, Any] = {"caption": caption, "alt": alt}
         if None in words.values():
             stored = self._texts.entry("figures", name, fill or {})
             words = {key: stored[key] if text is None else text for key, text in words.items()}
@@ -179,7 +179,7 @@ class Study(Gallery):
         """Write ``results.json``, and show the table of claims. The notebook keeps the same record with the table."""
         claims, findings = list(self._claims.values()), list(self._findings.values())
         summary = self._texts.summary()
-        pictured = {each.get("figure") for each in (*claims, *findings)}
+        pictured: set[Any] = {each.get("figure") for each in (*claims, *findings)}
         if missing := pictured - {None, *self._figures}:
             raise ModelError(f"A claim points to a figure that was not drawn: {', '.join(sorted(missing))}.")
         if missing := {claim["counted_with"] for claim in claims} - {None, *self._claims}:

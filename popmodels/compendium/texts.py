@@ -19,6 +19,7 @@ class Texts:
     def __init__(self, name: str = "", values: Mapping[str, Any] | None = None) -> None:
         self._file, self._values = f"data/texts/{name}.toml", values or {}
         path = papers.bundled(self._file)
+        self._content: dict[str, Any]
         try:
             self._content = tomllib.loads(path.read_text(encoding="utf-8")) if path.is_file() else {"format": FORMAT}
         except ValueError as error:
