@@ -100,6 +100,9 @@ FORMULAS = {
     "±iβ(K)": f"sqrt({PRINTED['radicand 1']})/(2*p1)",
     "β at the Hopf point": PRINTED["frequency 1"],
     "α′(K)": PRINTED["crossing speed 1"],
+    "G": "u_S*p^2*p_S^2 + v_S*p_SS^2",
+    "u": "f_SS/(p*p_S)",
+    "v": "f*p_S/p_SS",
     "The step to β": "gamma*lam*g*p1_S == p1*(lam*g_S + g)",
 }
 
