@@ -45,7 +45,7 @@ class Gallery:
         self._figures: dict[str, dict[str, Any]] = {}
         self._texts = Texts()
         style.use()
-        if self._folder and (shell := get_ipython()):
+        if self._folder and (shell := get_ipython()) and shell.display_formatter:
             formatter = shell.display_formatter.mimebundle_formatter
             formatter.for_type_by_name("popmodels.plot.explorer", "Explorer", partial(_keep_frames, self._folder))
 

@@ -17,11 +17,11 @@ from popmodels.solve.simulate import StalledWarning, simulate
 from popmodels.solve.workspace import Array
 
 # A frame costs 5 to 25 ms and a few kilobytes. These keep all of them to about half a second and half a megabyte.
-_FRAMES = 80  # shared among the presets
+_FRAMES = 50  # shared among the presets
 _FEWEST_STOPS, _MOST_STOPS = 6, 24  # of the slider, for one preset
 _MOST_FOR_EQUILIBRIA = 3  # variables; the work doubles with each one
 _MOST_STEPS = 20_000  # of the solver; a longer run is shown as stalled
-_MOST_POINTS = 2000  # of a thinned run: some hundred cycles, which fill a picture with ink
+_MOST_POINTS = 4000  # of a thinned run: about a hundred cycles, which fill a picture with ink
 
 _PIXEL = 0.003  # share of a variable's range by which a thinned run may miss the whole one
 _STRETCH = 64  # points, of which one is always kept: from the two ends alone, each cycle would take a pass
@@ -99,7 +99,7 @@ def _frame(case: Case, names: list[str], log: bool, known: dict[Any, dict[str, A
     return curves | {"end": end, "ending": ending, "caution": " ".join(cautions)} | known[setting]
 
 
-def thinned(times: Array, values: Array) -> Array:
+def thinned(times: Array, values: Array) -> np.ndarray:
     """The places in a run between which straight lines stay within a pixel of every row of ``values``."""
     sizes = np.maximum(np.ptp(values, axis=1), _PIXEL * abs(values).max(axis=1))  # rounding noise is no detail
     scaled = values / np.where(sizes > 0, sizes, 1)[:, None]
@@ -125,8 +125,7 @@ def _equilibria(model: Model, names: list[str]) -> dict[str, Any]:
         lines.append([_short(row) for row in line[np.linspace(0, len(line) - 1, _LINE_POINTS, dtype=int)].T[columns]])
     notes = [f"There is a {continuum}." for continuum in found.continua]
     notes += [f"Only states with {total} are considered." for total in found.totals]
-    notes += [] if found.complete else [f"The list of equilibria may be incomplete. {found.note}"]
-    return {"equilibria": points, "lines": lines, "note": " ".join(notes)}
+    return {"equilibria": points, "lines": lines, "note": " ".join([*notes, found.note]).strip()}
 
 
 def _short(values: Any, digits: int = _DIGITS) -> list[float]:
