@@ -13,6 +13,7 @@ from popmodels.compile.loops import loop_kernel
 from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
 from popmodels.model.matrix import MatrixSystem
 from popmodels.model.model import Model, system_of
+from popmodels.model.seasons import require_autonomous
 from popmodels.model.system import System, derivative
 
 
@@ -106,4 +107,4 @@ _compile = functools.cache(CompiledSystem)
 
 def compiled_system(model: Model) -> CompiledSystem:
     """The machine code of a model's equations."""
-    return _compile(system_of(model))
+    return _compile(system_of(require_autonomous(model, "This tool")))

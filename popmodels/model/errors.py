@@ -19,7 +19,7 @@ class ModelError(ValueError):
     #: The argument of Model and the name in it that the error is about, if any, as in ``("parameters", "r")``.
     entry: tuple[str, str] | None = None
 
-    def about(self, argument: str, name: str) -> "ModelError":
+    def about(self, argument: str, name: str = "") -> "ModelError":
         """Set ``entry``, and return the error."""
         self.entry = argument, name
         return self

@@ -48,6 +48,17 @@ class absolute(sp.Function):
         return choose(-self.args[0], -1, 1)
 
 
+class floor(sp.Function):
+    """The largest whole number that is not above its argument. ``mod`` is written with it."""
+
+    @classmethod
+    def eval(cls, a: sp.Expr) -> sp.Expr | None:
+        return sp.floor(a) if a.is_comparable else None
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+
 class asec1p(sp.Function):
     """``asec(1 + z)``, which keeps its accuracy where ``1 + z`` rounds to 1."""
 

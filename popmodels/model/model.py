@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 
 from popmodels.model.advice import about_variable
 from popmodels.model.display import show
-from popmodels.model.errors import ModelError, finite, shorten, unknown
+from popmodels.model.errors import ModelError, finite, positive, shorten, unknown
 from popmodels.model.hooks import provider
 from popmodels.model.latex import name_to_latex, to_latex
 from popmodels.model.matrix import MatrixSystem
 from popmodels.model.parse import parse_expression
+from popmodels.model.periods import NotPeriodicError, period_formula, value_of
 from popmodels.model.syntax import NAME
-from popmodels.model.system import RateTexts, Shapes, System
+from popmodels.model.system import TIME, RateTexts, Shapes, System
 
 # Results hold one array per variable beside arrays with these names.
 RESERVED = ("t", "t_end", "species", "extinction_time", "status", "survives", "regime", "attractor")
@@ -36,7 +37,7 @@ class Model:
     Parameters
     ----------
     equations
-        For each variable, the text of its rate of change.
+        For each variable, the text of its rate of change. ``t`` is the time, unless a parameter has that name.
     parameters
         A value for every other name in the text. With arrays among them the model is in matrix form: variables are
         vectors, and ``A@x`` is a matrix product.
@@ -46,6 +47,8 @@ class Model:
         Inequalities, such as ``"x < 100"``, that say where the equations are valid.
     signed
         Variables that may be negative. All others are densities.
+    period
+        The length of a season, as a number or a formula in the parameters. By default it is worked out from the rates.
 
     Examples
     --------
@@ -62,6 +65,7 @@ class Model:
         initial: Mapping[str, Any] | None = None,
         domain: Iterable[str] | str | None = None,
         signed: Iterable[str] | str | None = None,
+        period: float | str | None = None,
     ) -> None:
         parameters = {} if parameters is None else parameters
         _check_names(equations, parameters)
@@ -77,6 +81,12 @@ class Model:
         self._p = self._system.pack(self._parameters.values())
         self._given_start = initial if initial is None or not isinstance(initial, Mapping) else dict(initial)
         self._initial = read_start(self, initial)
+        self._given_period = period if period is None or isinstance(period, str) else positive(period, "period")
+        if period is not None:
+            try:
+                season_formula(self)
+            except NotPeriodicError as error:
+                raise ModelError(f"The model does not have the period {period}: {error}.").about("period") from None
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -109,9 +119,18 @@ class Model:
         return self._signed
 
     @property
+    def period(self) -> float | None:
+        """The length of a season; None if the rates do not depend on time, or do not repeat."""
+        try:
+            return float(value_of(season_formula(self), self._parameters))
+        except NotPeriodicError:
+            return None
+
+    @property
     def symbols(self) -> dict[str, sp.Symbol]:
-        """The SymPy symbol of each variable and parameter."""
-        return {s.name: s for s in (*self._system.x, *self._system.p) if not s.is_Dummy}
+        """The SymPy symbol of each variable and parameter, and of the time if the rates have it."""
+        time = [TIME] if self._system.timed else []
+        return {s.name: s for s in (*self._system.x, *self._system.p, *time) if not s.is_Dummy}
 
     @property
     def rhs(self) -> sp.Matrix:
@@ -137,7 +156,7 @@ class Model:
                 is_start = name == "initial" or name in self.variables
                 advice = "A start is given to the tool, as in simulate(model, t, initial={...})." * is_start
                 raise unknown("parameter", name, self._parameters, advice)
-        return _rebuild(self._equations, self._parameters | changes, self._given_start, self._domain, self._signed)
+        return _rebuild(self._equations, self._parameters | changes, self._given_start, *self._options())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a TOML file that ``popmodels.load`` reads back."""
@@ -149,11 +168,14 @@ class Model:
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self._equations, self._parameters, self._given_start, self._domain, self._signed)
+        return _rebuild, (self._equations, self._parameters, self._given_start, *self._options())
+
+    def _options(self) -> tuple[Any, ...]:
+        return self._domain, self._signed, self._given_period
 
     def _identity(self) -> tuple[Any, ...]:
         values = sorted((name, np.shape(v), np.asarray(v).tobytes()) for name, v in self._parameters.items())
-        texts = tuple(self._equations.items()), self._domain, frozenset(self._signed)
+        texts = tuple(self._equations.items()), self._domain, frozenset(self._signed), self._given_period
         return texts, tuple(values), tuple(self._initial.items())
 
     def __eq__(self, other: object) -> bool:
@@ -172,6 +194,8 @@ class Model:
             lines.append(f"with {show(values)}")
         if self._domain:
             lines.append(f"where {' and '.join(self._domain)}")
+        if self.period:
+            lines.append(f"period {show(self.period)}")
         return "\n".join(lines)
 
     def _repr_latex_(self) -> str:
@@ -180,6 +204,8 @@ class Model:
         notes = [values[i : i + _VALUES_PER_ROW] for i in range(0, len(values), _VALUES_PER_ROW)]
         if self._domain:
             notes.append([to_latex(text) for text in self._domain])
+        if self.period:
+            notes.append([rf"\text{{period }} {to_latex(show(self.period))}"])
         rows = rates + [r"&\quad " + r",\quad ".join(note) for note in notes]
         return r"$$\begin{aligned}" + r" \\[1ex] ".join(rows) + r"\end{aligned}$$"
 
@@ -213,7 +239,23 @@ def with_system(model: Model, system: System, p: NDArray[np.float64]) -> Model:
 
 def with_start(model: Model, start: Any) -> Model:
     """``model`` with another default start, or with none."""
-    return _rebuild(model._equations, model._parameters, start, model._domain, model._signed)
+    return _rebuild(model._equations, model._parameters, start, *model._options())
+
+
+def given_period(model: Model) -> float | str | None:
+    """The period as the user gave it, if at all."""
+    return model._given_period
+
+
+def season_formula(model: Model) -> sp.Expr:
+    """The period as a formula in the parameters, or a `NotPeriodicError` that says why there is none."""
+    if not model._system.timed:
+        raise NotPeriodicError("its rates do not depend on time")
+    given: Any = model._given_period
+    if isinstance(given, str):
+        scalars = {name: model._system.symbols[name] for name, value in model._parameters.items() if not np.ndim(value)}
+        given = positive(float(value_of(parse_expression(given, scalars, "the period"), model._parameters)), "period")
+    return period_formula(model._system, model._parameters, given)
 
 
 def parameter_vector(model: Model) -> NDArray[np.float64]:
@@ -275,8 +317,8 @@ def start_vector(model: Model, initial: Any = None) -> NDArray[np.float64]:
     return np.array([start[name] for name in model.variables])
 
 
-def _rebuild(equations: Any, parameters: Any, initial: Any, domain: Any, signed: Any) -> Model:
-    return Model(equations, parameters, initial=initial, domain=domain, signed=signed)
+def _rebuild(equations: Any, parameters: Any, initial: Any, domain: Any, signed: Any, period: Any = None) -> Model:
+    return Model(equations, parameters, initial=initial, domain=domain, signed=signed, period=period)
 
 
 @functools.lru_cache(maxsize=_SYSTEMS_KEPT)

@@ -84,7 +84,7 @@ def _lookup(name: str, names: Symbols) -> sp.Expr:
     if name in ("pi", "π"):
         return sp.pi
     if name == "t":
-        raise ModelError("it uses the time t, but a model's equations may not depend on time")
+        raise ModelError("it uses the time t, which has no meaning here")
     raise ModelError(f"{unknown('name', name, names, about_name(name, names))} A parameter needs a value")
 
 

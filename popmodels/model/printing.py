@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.printing.str import StrPrinter
 
 # Characters in a part before it gets a line of its own: Python refuses brackets nested more than 200 deep.
 _MAX_INLINE = 400
@@ -29,6 +30,13 @@ _TEMPLATES = {
     "Abs": "abs({0})",
     "sign": "(-1.0 if {0} < 0.0 else 1.0)",
     "DiracDelta": "0.0",
+}
+_FORMULAS = {
+    "choose": "where({0} > 0, {1}, {2})",
+    "maximum": "max({all})",
+    "absolute": "abs({0})",
+    "Abs": "abs({0})",
+    "matmul": "({0}@({1}))",
 }
 
 
@@ -79,6 +87,25 @@ def statements(
         return _TEMPLATES[type(e).__name__].format(*arguments, all=", ".join(arguments))
 
     return lines, [code(e) for e in expressions]
+
+
+class _FormulaPrinter(StrPrinter):
+    """Constants are spelt as calls, since a model may have taken their names."""
+
+    def _print_Pi(self, e: sp.Expr) -> str:
+        return "acos(-1)"
+
+    def _print_Exp1(self, e: sp.Expr) -> str:
+        return "exp(1)"
+
+    def _print_Function(self, e: sp.Expr) -> str:
+        name, arguments = type(e).__name__, [self._print(argument) for argument in e.args]
+        return _FORMULAS.get(name, name + "({all})").format(*arguments, all=", ".join(arguments))
+
+
+def formula_text(expression: sp.Expr) -> str:
+    """An expression in the formula language."""
+    return str(_FormulaPrinter({"full_prec": True}).doprint(expression))
 
 
 def evaluator(expressions: Sequence[sp.Expr], inputs: Sequence[sp.Expr]) -> Callable[[Any], np.ndarray]:

@@ -16,6 +16,9 @@ from popmodels.model.populations import find_populations
 # Stands for a density of zero, where a per-capita rate may be 0/0. Its square does not yet underflow.
 TINY = 1e-150
 
+TIME = sp.Symbol("t", real=True)
+CLOCK, COSINE, SINE = "clock_time", "clock_cos", "clock_sin"  # the variables that stand for it; see `seasons`
+
 Expressions = tuple[sp.Expr, ...]
 RateTexts = tuple[tuple[str, str], ...]  # each variable, and the text of its rate
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -57,6 +60,8 @@ class System:
         The same symbols and rates with one entry for each equation as written, which in matrix form is a vector.
     groups
         In matrix form, the variables that make up each vector.
+    timed
+        The rates or the domain depend on time. Where a parameter is called ``t``, that name is not the time.
     large
         The system is in matrix form and too big to write out, so that it has kernels but no expressions.
     """
@@ -69,12 +74,14 @@ class System:
         self.n = len(self.variables)
         self.offsets = {name: i for i, (name, _) in enumerate(shapes)}
         self.symbols = {name: sp.Symbol(name, real=True) for name in (*self.variables, *self.offsets)}
+        self.symbols.setdefault("t", TIME)
         variables = tuple(self.symbols[name] for name in self.variables)
         parameters = tuple(self.symbols[name] for name in self.offsets)
         written = tuple(self._read_rate(name, text) for name, text in equations)
         edges = [edge for text in domain for edge in parse_inequality(text, self.symbols, "the domain")]
         self.margins: Expressions = tuple(margin for margin, _ in edges)
         self.strict = np.array([strict for _, strict in edges], dtype=bool)
+        self.timed = "t" not in self.offsets and any(e.has(TIME) for e in (*written, *self.margins))
         self.density = np.array([name not in signed for name in self.variables])
 
         rates = [without_cancellation(rate) for rate in written]

@@ -12,6 +12,7 @@ from popmodels.compile.system import compiled_system
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, finite, positive, shorten, unknown
 from popmodels.model.model import Model, parameter_vector, require_model, start_vector
+from popmodels.model.seasons import clocked, depends_on_time
 from popmodels.model.totals import restricted
 from popmodels.solve.trajectory import RTOL, Trajectory, integrate, start_rates, step_budget
 from popmodels.solve.workspace import CEILING, Array
@@ -75,10 +76,12 @@ def simulate(
         max_steps = step_budget(len(start))
     elif finite(max_steps, "max_steps") < 1 or not (isinstance(max_steps, Integral) or max_steps % 1 == 0):
         raise ModelError(f"max_steps must be a whole number, 1 or more, not {shorten(max_steps)}.")
+    n, first = len(start), float(times[0]) if times.ndim else 0.0
+    autonomous, start = clocked(model), np.append(start, [first] * depends_on_time(model))
     _check_start(model, start)
     if isinstance(t, tuple) and len(t) == 2:
         warnings.warn(_span_advice(*times), UserWarning, stacklevel=2)
-    run = integrate(restricted(model, start, conserved=False), start, times, rtol=rtol, max_steps=int(max_steps))
+    run = integrate(restricted(autonomous, start, conserved=False), start, times, rtol=rtol, max_steps=int(max_steps))
     if run.status == "stalled":
         warnings.warn(
             f"The run stalled at t = {run.t_end:.6g}: {_cause(run, max_steps)}.", StalledWarning, stacklevel=2
@@ -91,7 +94,7 @@ def simulate(
             RuntimeWarning,
             stacklevel=2,
         )
-    return as_dataset(model.variables, run.t, run.x, run.extinction_time, run.status, run.t_end)
+    return as_dataset(model.variables, run.t, run.x[:, :n], run.extinction_time[:n], run.status, run.t_end)
 
 
 def check_roles(model: Model, initial: Any, parameters: Any) -> None:
@@ -168,7 +171,7 @@ def _read_times(t: Any) -> Array:
 
 
 def _check_start(model: Model, start: Array) -> None:
-    system, p = compiled_system(model), parameter_vector(model)
+    system, p = compiled_system(clocked(model)), parameter_vector(clocked(model))
     undefined = ~np.isfinite(start_rates(system, start, p))
     if not system.inside(start, p):
         problem = f"is outside the domain. Choose one with {' and '.join(model.domain)}"
@@ -178,5 +181,5 @@ def _check_start(model: Model, start: Array) -> None:
         problem = f"is too large. Rescale it to below {CEILING:g}"
     else:
         return
-    shown = show(dict(zip(model.variables, start, strict=True)))
+    shown = show(dict(zip(model.variables, start, strict=False)))
     raise ModelError(f"The start {shorten(shown, _SHOWN_START)} {problem}.")
