@@ -23,6 +23,7 @@ _PUBLIC = {
     "limit_cycle": "analysis.attractors.limit_cycle",
     "lyapunov_exponents": "analysis.attractors.lyapunov",
     "stable_manifold": "analysis.manifolds",
+    "fit": "analysis.fitting.fit",
     "prove": "analysis.proofs.deciding.prove",
     "certify": "analysis.proofs.certificates.certify",
     "theory": "analysis.proofs.theory",
@@ -40,6 +41,7 @@ _PROVIDERS = {
     "save": "formats.files",
     "plot_diagram": "plot.diagrams",
     "plot_curves": "plot.diagrams",
+    "plot_fit": "plot.fits",
     "plot_zip": "plot.diagrams",
     "plot_invasion_graph": "plot.invasion",
 }
@@ -52,6 +54,7 @@ __all__ = [
     "certify",
     "equilibria",
     "explore",
+    "fit",
     "invasion_graph",
     "limit_cycle",
     "load",
@@ -80,6 +83,7 @@ if TYPE_CHECKING:  # editors and type checkers read these lines, and cannot foll
     from popmodels.analysis.continuation.diagram import bifurcations
     from popmodels.analysis.continuation.zip import zip_bifurcation
     from popmodels.analysis.equilibria.find import equilibria
+    from popmodels.analysis.fitting.fit import fit
     from popmodels.analysis.manifolds import stable_manifold
     from popmodels.analysis.proofs.certificates.certify import certify
     from popmodels.analysis.proofs.deciding.prove import prove

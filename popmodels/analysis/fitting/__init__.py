@@ -1,0 +1,1 @@
+"""Parameters from counts: experiments, sensitivities, the search for the optimum, and profile intervals."""
