@@ -150,7 +150,9 @@ def identity(what: str, left: Any, right: Any = 0, *, at: Mapping[sp.Symbol, Any
     named = {name_of(symbol): symbol for symbol in symbols}  # of two with one name, the one that assumes more
     same = {symbol: named[name_of(symbol)] for symbol in symbols}
     differences = [sp.sympify(a - b, strict=True).xreplace(same) for a, b in zip(*sides, strict=True)]
-    values = {named.get(name_of(symbol), symbol): sp.sympify(value, strict=True) for symbol, value in (at or {}).items()}
+    values = {
+        named.get(name_of(symbol), symbol): sp.sympify(value, strict=True) for symbol, value in (at or {}).items()
+    }
     for symbol, value in values.items():
         differences = [sp.limit(d, symbol, value) if value.is_infinite else d.subs(symbol, value) for d in differences]
     terms += values.values()
