@@ -22,6 +22,7 @@ _PUBLIC = {
     "zip_bifurcation": "analysis.continuation.zip",
     "limit_cycle": "analysis.attractors.limit_cycle",
     "lyapunov_exponents": "analysis.attractors.lyapunov",
+    "orbit_diagram": "analysis.attractors.orbit_diagram",
     "stable_manifold": "analysis.manifolds",
     "fit": "analysis.fitting.fit",
     "prove": "analysis.proofs.deciding.prove",
@@ -42,6 +43,7 @@ _PROVIDERS = {
     "plot_diagram": "plot.diagrams",
     "plot_curves": "plot.diagrams",
     "plot_fit": "plot.fits",
+    "plot_orbit_diagram": "plot.diagrams",
     "plot_zip": "plot.diagrams",
     "plot_invasion_graph": "plot.invasion",
 }
@@ -59,6 +61,7 @@ __all__ = [
     "limit_cycle",
     "load",
     "lyapunov_exponents",
+    "orbit_diagram",
     "outcomes",
     "plot_orbits",
     "plot_outcomes",
@@ -78,6 +81,7 @@ if TYPE_CHECKING:  # editors and type checkers read these lines, and cannot foll
     from popmodels.analysis.attractors.invasion import invasion_graph
     from popmodels.analysis.attractors.limit_cycle import limit_cycle
     from popmodels.analysis.attractors.lyapunov import lyapunov_exponents
+    from popmodels.analysis.attractors.orbit_diagram import orbit_diagram
     from popmodels.analysis.attractors.outcomes import outcomes
     from popmodels.analysis.continuation.curves import bifurcation_curves
     from popmodels.analysis.continuation.diagram import bifurcations

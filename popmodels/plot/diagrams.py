@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import Affine2D
 
+from popmodels.analysis.attractors.orbit_diagram import OrbitDiagram
 from popmodels.analysis.continuation.curves import Curves
 from popmodels.analysis.continuation.diagram import Diagram
 from popmodels.analysis.continuation.zip import Zip
@@ -22,6 +23,9 @@ _PADDING = 0.06  # share of the height that is added above and below: room for t
 _LOG_RATIO = 1000  # a range this wide gets a logarithmic axis, or its first decade would lie within a few pixels
 _ZIP_LINES = 25  # by default: they read as a surface, and can still be told apart
 _CONSTANT = 1e-6  # a variable that changes by less than this share along a line does so only by the error of tracing
+_DOT_SIZES = (0.9, 3.5)  # in printer's points: the least that prints well, and the most that still looks like a dot
+_DOTS_WIDTH = 400  # between those, the columns of an orbit diagram share this width, about that of the axes
+_CLOUD_DOT = 0.6  # irregular motion has dots of this share of the size, so that its dense bands show
 
 # Placing the letters of a point, in printer's points
 _POINTS_PER_INCH = 72
@@ -30,6 +34,11 @@ _CLEARANCE = 7  # from any ink: half the width of two letters, so that a side wi
 _LETTER_INK = np.mgrid[-6:7:3, -4:5:4].reshape(2, -1).T  # dots that cover two letters
 _DOTS_PER_LINE = 300  # that stand for its ink: closer than the clearance, even right across the axes
 
+_NO_ATTRACTOR = {
+    "unresolved": ("|", "not settled"),
+    "blow-up": ("^", "blow-up"),
+    "left-domain": ("x", "left the domain"),
+}
 _MARKS = {
     "fold": ("F", "o", "fold"),
     "transcritical": ("T", "s", "transcritical"),
@@ -157,6 +166,44 @@ def plot_diagram(
     _letter_points(
         ax, [(point, point.parameters[diagram.parameter], _height(diagram, point, name)) for point in diagram.points]
     )
+    add_legend(ax, legend)
+    return ax
+
+
+@styled()
+def plot_orbit_diagram(
+    diagram: OrbitDiagram, ax: Axes | None = None, *, variable: str | None = None, legend: bool | str = True
+) -> Axes:
+    """Draw the points of one ``variable``, and mark on the lower edge where a start reached no attractor.
+
+    On axes that hold a diagram the dots go behind it in grey, and the variable is by default that diagram's.
+    """
+    ax = axes(ax)
+    shown = next((name for name in diagram.variables if label(name) == ax.get_ylabel()), diagram.variables[0])
+    name, behind = _known(shown if variable is None else variable, diagram.variables), ax.has_data()
+    size = float(np.clip(_DOTS_WIDTH / len(diagram.values), *_DOT_SIZES))
+    style: dict[str, Any] = {"linestyle": "", "marker": "o", "markeredgewidth": 0, "zorder": 0.9}
+    style["color"] = "0.55" if behind else "black"
+    what = "once a season" if diagram.seasonal else "peaks"
+    for irregular in (False, True):
+        found = [each for each in diagram.attractors if (each.regime == "irregular") == irregular]
+        x = [each.value for each in found for _ in each.points[name]]
+        y = [height for each in found for height in each.points[name]]
+        dot = _CLOUD_DOT * _DOT_SIZES[0] + (size - _DOT_SIZES[0]) / 2 if irregular else size
+        ax.plot(x, y, markersize=dot, rasterized=irregular, **style)
+        if behind and y:  # a diagram fixes its height
+            (low, high), pad = ax.get_ylim(), _PADDING * np.ptp(y)
+            ax.set_ylim(min(low, min(y) - pad), max(high, max(y) + pad))
+    if behind:
+        ax.plot([], [], markersize=_DOT_SIZES[1], label=f"attractors, {what}", **style)
+    else:
+        ax.set(xlabel=label(diagram.parameter), ylabel=f"{label(name)}, {what}")
+        if 0 < _LOG_RATIO * diagram.values[0] <= diagram.values[-1]:
+            ax.set_xscale("log")
+    edge: dict[str, Any] = {"color": COLOURS[1], "transform": ax.get_xaxis_transform(), "clip_on": False}
+    for regime, (marker, text) in _NO_ATTRACTOR.items():
+        if x := [each.value for each in diagram.unsettled if each.regime == regime]:
+            ax.plot(x, np.zeros(len(x)), marker, markersize=5, label=text, **edge)
     add_legend(ax, legend)
     return ax
 
