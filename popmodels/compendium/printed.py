@@ -12,6 +12,7 @@ from popmodels.model.latex import name_to_latex, tree_to_latex
 from popmodels.model.syntax import Node
 
 _SYMBOL = re.compile(r"([^\W\d_]\d*|[^\W\d_]+\d+|[^\W\d_]+_\w+)(\*?)")  # a label such as A1, lam1, g_S or N1*
+_NUMBER = re.compile(r"\([A-Za-z0-9.]+\)")  # a label such as (9), (2.1) or (H), which goes beside its formula
 _MARKUP = re.compile(r"[*_]")
 
 
@@ -64,6 +65,8 @@ class Printed(Mapping[str, sp.Basic]):
             if tree.kind not in CONDITIONS and (symbol or label in self._where):
                 name = name_to_latex(label.removesuffix("*")) + "^*" * label.endswith("*")
                 displays.append(f"$${name} = {tree_to_latex(tree)}$$")
+            elif _NUMBER.fullmatch(label):
+                displays.append(rf"$${tree_to_latex(tree)} \qquad \text{{{label}}}$$")
             else:
                 displays.append(_MARKUP.sub(r"\\\g<0>", label) + f":\n\n$${tree_to_latex(tree)}$$")
             lines.append(f"{label}: {self._text(label)}")
