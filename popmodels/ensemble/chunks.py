@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import psutil
 
-from popmodels.compile.system import compiled_system
 from popmodels.ensemble.grid import Grid
 from popmodels.ensemble.store import Columns, Store
 from popmodels.model.errors import ModelError, shorten
+from popmodels.model.model import system_of
 
 QUIET = 2.0  # seconds before progress is shown: a shorter wait needs no explaining
 _GIGABYTE = 1e9
@@ -137,7 +137,7 @@ def _workers(threads: int | None, client: Any) -> int:
 
 def _chunk_size(grid: Grid, workers: int, stored: bool) -> int:
     """Enough chunks to share out evenly, each large enough to fill the lanes."""
-    least, most = _LARGE_SIZES if compiled_system(grid.model).large else _SIZES
+    least, most = _LARGE_SIZES if system_of(grid.model).large else _SIZES
     chunks = _CHUNKS_PER_WORKER * workers if workers > 1 or stored else 1
     return min(most, max(least, math.ceil(grid.size / chunks)))
 

@@ -3,6 +3,8 @@
 It follows them in legs that double in length. After each leg it tries for an equilibrium, then for a cycle, then for
 irregular motion, and sets aside the runs whose regime it knows. `outcomes` takes its results as columns, and the other
 tools as an `Ending` for each run.
+
+Under seasons the laps are seasons, and a cycle on which only the clock moves is an equilibrium.
 """
 
 from dataclasses import replace
@@ -12,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popmodels.analysis.attractors import irregular, notes
+from popmodels.analysis.attractors.clock import clock_of
 from popmodels.analysis.attractors.convergence import bound_for_cycle, closes, least_period
 from popmodels.analysis.attractors.leg_summary import (
     CROSSINGS,
@@ -63,6 +66,7 @@ _SUNK = 7  # a fall in a logarithm, a thousandfold, that a species must show bef
 _SINKING = 0.1  # it is still sinking if it fell by this in the last leg, as it does when its time doubles
 _ZERO_STATE = 1e-12  # of a signed variable's size: less is the error of Newton's method, and is given as 0
 _ZERO_MEAN = 1e-3  # of a signed variable's swing: less is the error of the quadrature, and is given as 0
+_ZERO_SHOT = 1e-7  # the same for a constant state under seasons, which comes from shooting
 _PARTINGS = 2  # successive legs in which a twin must part, since one passage by a saddle can part it too
 _PLANE = 2  # no motion of so few variables is irregular, by Poincaré and Bendixson's theorem
 
@@ -94,7 +98,7 @@ def classify(model: Model, rtol: float, max_steps: int, x: Array, p: Array, stop
     """The outcome of each row of ``x`` and ``p``."""
     classifier = Classifier(model, rtol, x, p, stop, Options())
     classifier.finish(max_steps)
-    return classifier.results
+    return classifier.results | (classifier.marks() if classifier.members.clock else {})
 
 
 def _scalar_steps(steps: int) -> int:
@@ -131,7 +135,9 @@ class Classifier:
         system, (size, n) = compiled_system(model), x.shape
         self.system, self.rtol, self.options, self.spent = system, rtol, options, 0
         sizes, self.held = np.where(system.density, 1, abs(x).clip(1 / _EXTREME)), np.zeros((size, n), bool)
-        self.members = Members(model, p, sizes, np.zeros((size, n), bool), stop, options.lanes)
+        if clock := clock_of(model, abs(x).max(0, initial=0)):
+            sizes[:, clock] = sizes[:, clock].max(1, keepdims=True)
+        self.members = Members(model, p, sizes, np.zeros((size, n), bool), stop, options.lanes, clock)
         self.u, self.open = system.coordinates.encode(x), system.inside(x, p)
         self.leg_start, self.origin = self.u.copy(), self.members.from_solver(self.u)
         speed = np.where(x == 0, 0, abs(self.members.motion(self.origin)[0])).max(1)
@@ -181,6 +187,12 @@ class Classifier:
         self.open[:], self.poised[:] = True, False
         self.results["regime"][:], self.results["period"][:], self.results["neutral"][:] = UNRESOLVED, np.nan, False
         self.results["note"][:] = Cause.NONE
+
+    @np.errstate(all="ignore")
+    def marks(self) -> Columns:
+        """The ``swing`` of each cycle, and each run's ``last`` state."""
+        swing = (self.lap[:, HIGH] - self.lap[:, LOW]) * self.members.size
+        return {"swing": np.nan_to_num(swing), "last": self.system.coordinates.decode(self.u)}
 
     def repeating(self, rows: Rows | slice) -> Mask:
         """Whether the last leg of each of these runs showed a near repeat that is worth trying as a cycle."""
@@ -294,10 +306,13 @@ class Classifier:
         lap = summarise(members, leg, self.now[rows], self.options.noise)[0]
         swing = lap[:, HIGH] - lap[:, LOW]
         balanced = ~self.system.density & (abs(lap[:, MEAN]) < _ZERO_MEAN * members.size * swing)
-        real = moves(lap, alive, self.options.noise)
-        real &= closes(members, limit.v, members.from_solver(leg.u), period, swing)
+        closed = closes(members, limit.v, members.from_solver(leg.u), period, swing)
+        real = closed & moves(lap, alive & members.driven, self.options.noise)
         self.limit[rows], self.lap[rows], self.results["period"][rows[real]] = limit.v, lap, period[real]
         self._close(rows[real], CYCLE, np.where(balanced, 0, lap[:, MEAN])[real], alive[real], limit.neutral[real])
+        if (still := closed & ~real & members.in_season(limit.v)).any():
+            x = members.state(limit.v) * (members.driven & (self.system.density | (abs(limit.v) > _ZERO_SHOT)))
+            self._close(rows[still], EQUILIBRIUM, x[still], alive[still], limit.neutral[still])
 
     def _try_irregular(self, rows: Rows, laps_before: Array, duration: Array, steps: int) -> None:
         now, before, repeats, density = self.now[rows], self.before[rows], self.repeats[rows], self.system.density
@@ -316,7 +331,8 @@ class Classifier:
             self.partings[rows] = np.where(parted, self.partings[rows] + 1, 0)
             found |= self.partings[rows] >= _PARTINGS
 
-        found &= moves(now, ~gone, self.options.noise) & ((~gone).sum(1) > _PLANE)
+        free = ~gone & self.members.driven  # a clock adds only one dimension to these
+        found &= moves(now, free, self.options.noise) & (free.sum(1) + bool(self.members.clock) > _PLANE)
         self._close(rows[found], IRREGULAR, now[found, MEAN], ~gone[found])
 
     def _twin_parts(self, rows: Rows, duration: Array, gone: Mask, steps: int) -> Mask:

@@ -188,6 +188,8 @@ class _ReturnMap:
 
         # The section is set by a fast variable, but not by a species that is dying out: such a one affects nothing.
         influence = abs(effect).sum(1).clip(_LEAST_INFLUENCE, 1)
+        clock = self.members.in_season(v)[:, None] & ~self.members.driven
+        influence = np.where(clock.any(1, keepdims=True), clock, influence)  # under seasons, by the clock
         section = np.arange(len(rows)), (abs(velocity) * influence).argmax(1)
 
         # Slide the end of the shot, and its derivative, along the flow onto the section.
@@ -196,6 +198,7 @@ class _ReturnMap:
         self.period[rows] -= np.nan_to_num(late)
         moved = moved - velocity * late[:, None]
         monodromy -= velocity[..., None] * (monodromy[section] / velocity[section][:, None])[:, None]
+        monodromy[clock] = 0  # that a clock keeps its amplitude makes no cycle neutral
 
         # From changes in logarithms to relative changes, in which a fading species has a zero to converge to.
         gain = np.where(density, np.exp(moved.clip(None, _MOST_GAIN)), 1)

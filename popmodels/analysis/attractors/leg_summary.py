@@ -31,6 +31,7 @@ _CHATTER = 10  # a lap whose rates move the state by less than so many times the
 _WIDEST_GAP = 0.1  # of the rates' spans: beyond this, shooting has no hope of closing the lap
 _NEARLY_BEST = 3  # the shortest repeat within this factor of the closest is taken, as its multiples do about as well
 _GAP_ERROR = 1e-3  # what cubic interpolation between the solver's steps leaves in a gap
+_OFF_BEAT = 0.1873  # of its span, the clock's rate at its section: at no round phase, where a season might jump
 _TRUSTED_LAPS = 2  # a longer repeat must be seen twice, since chaos comes close by chance
 
 
@@ -83,9 +84,11 @@ def _choose_section(path: Array, points: int, spans: Array) -> tuple[int, float]
 
 
 @compiled
-def _find_crossings(path: Array, points: int, spans: Array, widest: int, level: float, crossings: Array) -> int:
-    """Fill ``crossings`` with the places where that rate rises through ``level``, latest first; return their number."""
-    count, column = 0, 1 + widest
+def _find_crossings(path: Array, points: int, spans: Array, marker: int, level: float, crossings: Array) -> int:
+    """Fill ``crossings`` with the places where a rate rises through ``level``, latest first; return their number."""
+    count, column, widest = 0, 1 + marker, 0.0
+    for span in spans:
+        widest = max(widest, span)
     for k in range(points - 3, 0, -1):
         if not path[k, column] < level <= path[k + 1, column]:
             continue
@@ -96,17 +99,23 @@ def _find_crossings(path: Array, points: int, spans: Array, widest: int, level: 
         for i in range(len(spans)):
             crossings[count, _RATES + i] = _cubic(path, k, 1 + i, t)
             difference = abs(crossings[count, _RATES + i] - crossings[0, _RATES + i])
-            gap = max(gap, difference / (spans[i] + _LEAST_SPAN * spans[widest]))
+            gap = max(gap, difference / (spans[i] + _LEAST_SPAN * widest))
         crossings[count, _TIME], crossings[count, _GAP] = t, gap
         count += 1
     return count
 
 
 @compiled
-def _find_repeat(path: Array, points: int, spans: Array, crossings: Array, noise: float, repeat: Array) -> None:
-    """Find the repeat in a path of rates. Rates repeat on a cycle even while some species is dying out on it."""
+def _find_repeat(
+    path: Array, points: int, spans: Array, crossings: Array, noise: float, clock: int, repeat: Array
+) -> None:
+    """Find the repeat in a path of rates. Rates repeat on a cycle even while some species is dying out on it.
+
+    Unless ``clock`` is -1, that variable sets the section, so that laps are seasons.
+    """
     widest, level = _choose_section(path, points, spans)
-    count = _find_crossings(path, points, spans, widest, level, crossings)
+    marker, level = (widest, level) if clock < 0 else (clock, _OFF_BEAT * spans[clock])
+    count = _find_crossings(path, points, spans, marker, level, crossings)
     if count < 2 or spans[widest] * (crossings[0, _TIME] - crossings[count - 1, _TIME]) < _CHATTER * noise * count:
         return
     repeat[CROSSINGS] = count
@@ -150,6 +159,7 @@ def _summarise(
     p: Array,
     size: Array,
     noise: float,
+    clocks: NDArray[np.int64],
     summaries: Array,
     repeats: Array,
     crossings: Array,
@@ -187,7 +197,7 @@ def _summarise(
         for i in range(len(x)):
             for k in range(points if not invariant[i] and missed[i] > _NOISY * travel[i] else 0):
                 path[k, 1 + i] = 0.0
-        _find_repeat(path, points, x, crossings, noise, repeats[m])
+        _find_repeat(path, points, x, crossings, noise, clocks[m], repeats[m])
 
 
 def summarise(members: Members, leg: Leg, past: Array, noise: float) -> tuple[Array, Array]:
@@ -196,5 +206,7 @@ def summarise(members: Members, leg: Leg, past: Array, noise: float) -> tuple[Ar
     summaries, repeats = past.copy(), np.zeros((size, 4))
     kinds = np.array([system.invariant, system.density, system.logged])
     crossings, work = np.empty((points, _RATES + system.n)), np.empty((8, system.n))
-    _summarise(system.growth.address, kinds, leg, members.p, members.size, noise, summaries, repeats, crossings, work)
+    clocks = np.where(members.in_season(leg.u / members.size), max(members.clock, default=-1), -1)
+    results = summaries, repeats, crossings, work
+    _summarise(system.growth.address, kinds, leg, members.p, members.size, noise, clocks, *results)
     return summaries, repeats

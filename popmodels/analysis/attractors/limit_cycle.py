@@ -1,21 +1,25 @@
 """The periodic orbit that a trajectory settles on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popmodels.analysis.attractors import clock as clocks
 from popmodels.analysis.attractors.endings import Ending, endings_leg_by_leg
+from popmodels.analysis.attractors.forced_orbit import forced_orbit, from_solver
 from popmodels.analysis.cycles import floquet
 from popmodels.analysis.cycles.chart import Chart, kept_positive
 from popmodels.analysis.cycles.collocation import NODES
-from popmodels.analysis.cycles.orbit import MOST_VARIABLES, Orbit, pack
+from popmodels.analysis.cycles.orbit import MOST_VARIABLES, Orbit, by_modulus, pack
 from popmodels.compile.system import compiled_system
 from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model, parameter_vector, require_model, start_vector
+from popmodels.model.seasons import depends_on_time, seasonal
+from popmodels.model.system import COSINE, SINE
 from popmodels.model.totals import describe_totals, restricted
 from popmodels.solve.simulate import as_dataset
 from popmodels.solve.trajectory import RTOL, integrate
@@ -60,13 +64,13 @@ class LimitCycle(Result):
         The least period.
     multipliers
         All Floquet multipliers by falling modulus, with the trivial one and those of absent populations. Each of the
-        ``totals`` makes one fewer.
+        ``totals`` makes one fewer. Where the rates depend on time, none is trivial.
     stable
-        Every multiplier but the trivial one is inside the unit circle.
+        Every multiplier but the trivial one is inside the unit circle. A season's oscillator does not count.
     neutral
         The orbit is one of a continuous family, as in Lotka and Volterra's model, and so not a true limit cycle.
     orbit
-        One period, laid out like the result of `simulate`.
+        One period, laid out like the result of `simulate`. Under seasons it starts at their beginning.
     minimum, maximum
         The extremes of each variable.
     invasion
@@ -77,6 +81,10 @@ class LimitCycle(Result):
         states that share them.
     note
         Why the multipliers are in doubt, if they are.
+    seasons
+        The number of seasons in the period; None without seasons.
+    forcing
+        The two variables of an oscillator that makes the seasons. Two of the multipliers are its own.
     """
 
     period: float
@@ -89,6 +97,8 @@ class LimitCycle(Result):
     invasion: dict[str, float]
     totals: tuple[str, ...] = ()
     note: str = ""
+    seasons: int | None = None
+    forcing: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         """One period: a row for each time, with a column ``t`` and one for each variable."""
@@ -100,7 +110,9 @@ class LimitCycle(Result):
         )
         where = f" where {' and '.join(self.totals)}" * bool(self.totals)
         multipliers = show(self.multipliers.round(6), 4) + f"; {self.note}" * bool(self.note)
-        return f"<{kind} of period {show(self.period)}{where}, multipliers {multipliers}>"
+        multipliers += f"; two are those of the season, {' and '.join(self.forcing)}" * bool(self.forcing)
+        count = f" ({clocks.in_seasons(self.seasons)})" if self.seasons else ""
+        return f"<{kind} of period {show(self.period)}{count}{where}, multipliers {multipliers}>"
 
     def _tables(self) -> list[Table]:
         rows = [(name, self.minimum[name], self.maximum[name]) for name in self.minimum]
@@ -109,7 +121,7 @@ class LimitCycle(Result):
 
 
 def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
-    """Run the model until it repeats itself, and refine the cycle by collocation.
+    """Run the model until it repeats itself, and refine the cycle by collocation, or under seasons by shooting.
 
     Parameters
     ----------
@@ -131,38 +143,55 @@ def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
     <stable cycle of period 13.0781, multipliers (1, 0.2)>
     """
     start = start_vector(require_model(model), initial)
-    model = restricted(model, start)
+    model = clocks.unless_idle(model)
+    season = model.period
+    if depends_on_time(model):
+        model, start = seasonal(model, "limit_cycle"), clocks.with_clock(start)
+    model, clock = restricted(model, start), clocks.clock_of(model, start)
+    seek_cycles = bool(clock) or len(start) <= MOST_VARIABLES
     cost = max(1, len(start) / _SMALL_MODEL)
     steps, longest, poised = int(_MAX_STEPS / cost), int(_LONGEST_LEG / cost), 0
     # A cycle that is too large to refine is not worth confirming. One with few species present is found by patience.
-    for ending in endings_leg_by_leg(model, start, RTOL, steps, longest, seek_cycles=len(start) <= MOST_VARIABLES):
+    for ending in endings_leg_by_leg(model, start, RTOL, steps, longest, seek_cycles):
         poised = poised + 1 if ending.poised else 0
         patient = ending.steps > _PATIENCE / cost
         if ending.regime == "equilibrium" or poised == _POISED_LEGS:
             raise _at_rest(model, ending)
-        if (ending.regime == "cycle" or patient) and (cycle := refined_cycle(model, ending, patient)):
+        cycle = None
+        if clock and ending.regime == "cycle":
+            cycle = forced_cycle(model, ending, start, season, patient)
+        elif not clock and (ending.regime == "cycle" or patient):
+            cycle = refined_cycle(model, ending, patient)
+        if cycle:
             return cycle
         if (abs(ending.last[np.isfinite(ending.last) & compiled_system(model).logged]) > _DEEPEST).any():
             break
-    raise _no_repeat(model, ending)
+    raise _no_repeat(model, ending, bool(clock))
+
+
+def _own(model: Model) -> tuple[str, ...]:
+    """The user's variables."""
+    return tuple(name for name in model.variables if name not in (COSINE, SINE))
 
 
 def _at_rest(model: Model, ending: Ending) -> ModelError:
     x = np.where(_faded(model, ending), 0, ending.mean)
-    state = show(dict(zip(model.variables[:_NAMED], x, strict=False)), 5)
+    state = show(dict(zip(_own(model)[:_NAMED], x, strict=False)), 5)
     return ModelError(f"The orbit settles to an equilibrium, {state}. Try other parameters or another start.")
 
 
-def _no_repeat(model: Model, ending: Ending) -> ModelError:
+def _no_repeat(model: Model, ending: Ending, forced: bool) -> ModelError:
     if (_faded(model, ending) | (ending.low == ending.high)).all():  # too slow an approach for the classifier to judge
         return _at_rest(model, ending)
     underflows = (compiled_system(model).logged & ~_faded(model, ending) & (ending.low == 0)).any()
     if ending.laps == 1 and not underflows:  # near a loop of saddles the rates repeat too, but troughs do not
         where = "in, probably to an equilibrium" if ending.narrows else "out or drifting"
+        where = "or drifting from season to season" if forced else where
         return ModelError(f"No cycle was found: at t = {ending.t:.3g} the orbit is still slowly spiralling {where}.")
     return ModelError(
         f"The orbit has not repeated by t = {ending.t:.3g}. It may be chaotic or quasi-periodic (lyapunov_exponents "
-        "tells which), approach a loop of saddles, or grow without bound."
+        f"tells which), {'keep a period that is not that of the seasons, ' * forced}approach a loop of saddles, or "
+        "grow without bound."
     )
 
 
@@ -189,6 +218,30 @@ def refined_cycle(model: Model, ending: Ending, patient: bool = False) -> LimitC
     if found is None and patient and (fading != faded).any():
         found = _attracting_orbit(model, ending, fading, patient)
     return None if found is None else _result(model, *found)
+
+
+@np.errstate(all="ignore")
+def forced_cycle(
+    model: Model, ending: Ending, start: np.ndarray, season: float | None = None, patient: bool = True
+) -> LimitCycle | None:
+    """The cycle that the classifier has found under seasons, from the phase of ``start``; None if it repels.
+
+    Collocation would not do, since seasons may jump. With ``patient`` the run is taken to be held where it is.
+    """
+    system, clock = compiled_system(model), clocks.clock_of(model, start)
+    last, faded = system.coordinates.decode(ending.last), ~ending.survives
+    gone = np.where(system.logged, ending.last == -np.inf, last == 0) & faded
+    turning = clocks.rotation(model, clock, parameter_vector(model))
+    period, seasons = map(float, clocks.whole_seasons(np.array(ending.period), turning, season))
+    wait = clocks.time_to_phase(turning, ending.point[clock], start[clock])
+    orbit = forced_orbit(model, _chart(model, ending, faded, gone, last), clock, ending.point, wait, period)
+    excess = abs(orbit.internal[1:]).max() - 1
+    if not seasons > 0 or (excess > _NEUTRAL_ERROR and not patient):
+        return None
+    cycle = _result(model, orbit, neutral=bool(abs(orbit.internal[1:] - 1).min() < _NEUTRAL_ERROR))
+    forcing = tuple(model.variables[i] for i in clock if i < len(_own(model)))
+    multipliers = by_modulus([*orbit.others, *(orbit.of_clock if forcing else ())])
+    return replace(cycle, multipliers=multipliers, seasons=int(seasons), forcing=forcing)
 
 
 def _attracting_orbit(model: Model, ending: Ending, faded: np.ndarray, patient: bool) -> tuple[Orbit, bool] | None:
@@ -252,10 +305,7 @@ def _sample(model: Model, chart: Chart, u: np.ndarray, period: float) -> tuple[O
     for attempt in range(1, most + 1):
         widths = np.diff(edges)
         x = integrate(model, u, np.append(edges[:-1, None] + widths[:, None] * NODES, edges[-1]), internal=True).x
-        x = x[np.minimum(np.arange(len(widths) * len(NODES) + 1), len(x) - 1)]  # it may end early
-        same = chart.system.logged[chart.present] & chart.logged  # these may be too deep to decode
-        x = np.where(same, x[:, chart.present], chart.coordinates(chart.system.coordinates.decode(x)))
-        x[:, chart.pinned] = 0
+        x = from_solver(chart, x[np.minimum(np.arange(len(widths) * len(NODES) + 1), len(x) - 1)])  # it may end early
         orbit = Orbit(chart, pack(x[:-1], np.log(widths), 0.0))
         swing = np.ptp(x, axis=0) + _LEAST_SWING * np.ptp(x, axis=0).max()
         miss, speed = (x[-1] - x[0]) / swing, chart.rates(x[:1], 0.0)[0][0] / swing
@@ -289,7 +339,7 @@ def _finer(orbit: Orbit) -> Orbit | None:
 
 
 def _result(model: Model, orbit: Orbit, neutral: bool) -> LimitCycle:
-    names, (least, most), (in_narrowest, in_each) = model.variables, _EVEN_POINTS, _POINTS_PER_INTERVAL
+    names, (least, most), (in_narrowest, in_each) = _own(model), _EVEN_POINTS, _POINTS_PER_INTERVAL
     count = max(least, int(in_narrowest * orbit.period / orbit.widths.min()))
     # Even times make a plain mean the time average, but they cannot catch a very brief spike.
     if count < most:
@@ -298,11 +348,12 @@ def _result(model: Model, orbit: Orbit, neutral: bool) -> LimitCycle:
         t = orbit.times(np.arange(in_each * len(orbit.widths) + 1) / in_each)
     floor = np.where(compiled_system(model).density, 0.0, -np.inf)
     x, (low, high) = np.maximum(orbit.chart.states(orbit.at(t)), floor), np.maximum(orbit.extremes, floor)
-    dataset = as_dataset(names, t, x, np.where((high == 0) & (floor == 0), 0.0, np.nan), "completed", orbit.period)
+    died = np.where((high == 0) & (floor == 0), 0.0, np.nan)
+    dataset = as_dataset(names, t, x[:, : len(names)], died[: len(names)], "completed", orbit.period)
     gains = sorted(zip(orbit.invasion, orbit.chart.invaders, strict=True))  # a shared member gets the larger rate
     rates = {i: float(gain / orbit.period) for gain, members in gains for i in members}
     invasion = {names[i]: rates[i] for i in sorted(rates)}
-    minimum, maximum = (dict(zip(names, row.tolist(), strict=True)) for row in (low, high))
+    minimum, maximum = (dict(zip(names, row.tolist(), strict=False)) for row in (low, high))
     stable = bool(orbit.stable) and not neutral
     found = orbit.period, orbit.multipliers, stable, neutral, dataset, minimum, maximum, invasion
     return LimitCycle(*found, describe_totals(model), _doubt(orbit))

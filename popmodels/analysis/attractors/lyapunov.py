@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from popmodels.analysis.attractors.clock import clock_of, with_clock
 from popmodels.analysis.attractors.endings import no_long_term
 from popmodels.analysis.cycles import floquet
 from popmodels.analysis.cycles.collocation import RADAU_NODES, lifted
 from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError, positive
 from popmodels.model.model import Model, parameter_vector, require_model, start_vector
+from popmodels.model.seasons import depends_on_time, seasonal
 from popmodels.model.system import TINY
 from popmodels.model.totals import restricted, total_weights
 from popmodels.solve.trajectory import Trajectory, integrate
@@ -20,6 +22,7 @@ _TIME_ROUNDING = 1e-12  # of the run: less than this left of a piece is rounding
 # The steps of the frame.
 _STEP_REACH = 1.5  # times the reach of a step for multipliers, since an average needs fewer digits
 _LEAST_DEMAND = 0.06  # steps for each point of the run, so that they follow the orbit even where rates are slow
+_FORCED_DEMAND = 1.0  # the same under seasons, which may be brief, or jump, however slow the rates
 # Work and memory. A step costs n^3 and an overhead, and a point holds n^2 numbers and an overhead.
 _WORK, _STEP_OVERHEAD = 400_000_000, 25  # about a minute
 _HEAD_START = 0.005  # of the work may be spent at once, so that a fast transient is not taken for the whole run's pace
@@ -53,33 +56,42 @@ def lyapunov_exponents(model: Model, t: float, initial: Any = None) -> np.ndarra
         that reaches zero in finite time contributes ``-inf``. A conserved total contributes 0. Frequencies are kept on
         their simplex, and the direction off it contributes its own exponent if that is negative, and else 0.
 
+        Under seasons no exponent need be zero: all are negative on a stable cycle, and the largest is zero on a torus.
+        An oscillator that makes the seasons has two of its own: exactly 0, and the rate at which its amplitude returns.
+
     Raises
     ------
     ModelError
         If the run leaves the domain or blows up, crosses a jump in the rates, or would take too many steps.
     """
     start, t = start_vector(require_model(model), initial), positive(t, "The end time t")
-    held = restricted(model, start, conserved=False)
-    frame = _measure(model, held, start, t, np.zeros(len(start)))
+    if timed := depends_on_time(model):
+        model, start = seasonal(model, "lyapunov_exponents"), with_clock(start)
+    held, clock = restricted(model, start, conserved=False), clock_of(model, start)
+    frame = _measure(model, held, start, t, np.zeros(len(start)), clock)
     if frame.recovered.any():
-        frame = _measure(model, held, start, t, frame.recovered)
+        frame = _measure(model, held, start, t, frame.recovered, clock)
     if not frame.time:
         raise ModelError(f"A species died out just before t = {t:g}, which left nothing to measure. Run for longer.")
     spectrum = frame.growth / frame.time
     for rate in frame.off_simplex / frame.time:  # a simplex that repels would pass for chaos
         spectrum[abs(spectrum - rate).argmin()] *= rate <= 0
-    return np.append(np.sort(spectrum + 0.0)[::-1], np.full((~frame.alive).sum(), -np.inf))
+    if clock and not timed:
+        spectrum = np.append(spectrum, [0.0, frame.towards_circle / frame.time])
+    return np.append(np.sort(spectrum + 0.0)[::-1], np.full((~frame.alive).sum() - len(clock), -np.inf))
 
 
-def _measure(written: Model, model: Model, start: np.ndarray, t: float, relative_until: np.ndarray) -> "_Frame":
+def _measure(
+    written: Model, model: Model, start: np.ndarray, t: float, relative_until: np.ndarray, clock: list[int]
+) -> "_Frame":
     """Carry perturbations by the equations as ``written`` along the run of ``model``, which is held on its simplex.
 
     Until the time given for each variable, its perturbations are relative to its value. That keeps them through deep
-    troughs, but would hide the rate at which it fades in the end.
+    troughs, but would hide the rate at which it fades in the end. The ``clock`` is not perturbed.
     """
     system, p, sums = compiled_system(model), parameter_vector(model), total_weights(model)
     u, now, spent = system.coordinates.encode(start), 0.0, 0.0
-    frame = _Frame(np.ones(system.n, bool), relative_until > 0, sums)
+    frame = _Frame(~np.isin(np.arange(system.n), clock), relative_until > 0, sums)
     for piece in range(_PIECES):
         while (left := t * (piece + 1) / _PIECES - now) > _TIME_ROUNDING * t:
             run = _next_leg(model, u, now, left)
@@ -88,7 +100,7 @@ def _measure(written: Model, model: Model, start: np.ndarray, t: float, relative
             if (frame.alive & (dead := _died(model, run, x[-1], jacobians[-1]))).any():
                 frame = _Frame(frame.alive & ~dead, frame.relative, sums)  # measure afresh among the others
                 continue
-            if floquet.jumps(system, p, x):
+            if floquet.jumps(system, p, x, clock):
                 raise ModelError(
                     f"Before t = {now:.6g} {floquet.RATES_JUMP}. Smooth the switch, for example with tanh."
                 )
@@ -96,7 +108,7 @@ def _measure(written: Model, model: Model, start: np.ndarray, t: float, relative
             # The steps that the frame needs between each two points of the run, to resolve the fastest rate.
             fastest = floquet.fastest_rates(np.ascontiguousarray(jacobians[:, None, frame.alive][..., frame.alive]))
             demand = np.diff(run.t) * np.maximum(fastest[1:], fastest[:-1]) / (_STEP_REACH * floquet.REACH)
-            demand = np.maximum(demand, _LEAST_DEMAND)
+            demand = np.maximum(demand, _FORCED_DEMAND if clock else _LEAST_DEMAND)
             spent += demand.sum() + run.steps / 2
             _check_work(system.n, spent, now, t, fastest.max())
 
@@ -106,6 +118,7 @@ def _measure(written: Model, model: Model, start: np.ndarray, t: float, relative
                 raise ModelError(f"The rates have no derivative at a state reached before t = {now:.6g}.")
             if piece >= _TRANSIENT:
                 frame.record(growth, run, jacobians)
+                frame.towards_circle += np.trapezoid(jacobians[:, clock, clock].sum(1), run.t)
             frame.watch_troughs(np.where(system.logged, run.x, 0.0), run.t + began)
     return frame
 
@@ -114,14 +127,15 @@ class _Frame:
     """Orthonormal perturbations of the variables that are ``alive``, and the logarithms of their growth so far.
 
     Those of the variables ``relative`` are divided by their values. ``off_simplex`` is the growth of each of the
-    ``sums`` of frequencies. ``recovered`` is the last time at which each variable
-    was far above its lowest value so far, or 0.
+    ``sums`` of frequencies, and ``towards_circle`` that of a clock's amplitude. ``recovered`` is the last time
+    at which each variable was far above its lowest value so far, or 0.
     """
 
     def __init__(self, alive: np.ndarray, relative: np.ndarray, sums: np.ndarray) -> None:
         self.alive, self.relative, self.sums = alive, relative, sums
         self.vectors = floquet.general_frame(alive.sum()).copy()
         self.growth, self.off_simplex, self.time = np.zeros(alive.sum()), np.zeros(len(sums)), 0.0
+        self.towards_circle = 0.0
         self.recovered, self._lowest = np.zeros(len(alive)), np.full(len(alive), np.inf)
 
     def record(self, growth: np.ndarray, run: Trajectory, jacobians: np.ndarray) -> None:
@@ -183,7 +197,7 @@ def _growth(
     system, p, alive, count = compiled_system(model), parameter_vector(model), frame.alive, int(demand[-1]) + 1
     u, gaps, x = np.maximum(run.x, _LOWEST_LOG), np.diff(run.t), _states(model, run.x)
     slopes = system.growth(x, p) / np.where(system.logged & ~system.invariant, x, 1.0)
-    slopes = np.where(alive & (run.x > -np.inf), slopes, 0.0)
+    slopes = np.where((alive | ~system.density) & (run.x > -np.inf), slopes, 0.0)
     total, batch = np.zeros(alive.sum()), 1 + _BATCH_NUMBERS // system.n**2
     for first in range(0, count if len(total) else 0, batch):
         edges = np.interp(np.arange(first, min(first + batch, count) + 1) * (demand[-1] / count), demand, run.t)

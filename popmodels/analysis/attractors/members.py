@@ -28,6 +28,7 @@ _LOG_RAREST = -325.0  # and as far down as this, which leaves room for four such
 LOG_MISSING = -345.0
 NO_RATE = 1e-35  # a smaller rate is the effect of what is that rare, even through a power as low as 0.35
 _PULL = 3.0  # onto the set of the totals, over one leg: it undoes the solver's drift, and makes no leg stiff
+_STOPPED = 1e-9  # of its size: a clock this near its centre has run down, and keeps no seasons
 STUCK = -1  # the status of a leg outside the lanes whose steps stopped advancing, as they do on a switch
 
 
@@ -68,6 +69,7 @@ class Members:
 
     ``x`` is a state, and ``u`` the same in the solvers' coordinates. ``v`` is the logarithm of a density, and a signed
     variable over its ``size``. Without ``lanes`` only the scalar solver is used, which saves compiling the vector step.
+    ``clock`` has the positions of the two variables that keep the seasons, if there are any.
     """
 
     model: Model
@@ -76,14 +78,24 @@ class Members:
     extinct: Mask  # as in a `Leg`
     stop: NDArray[np.int64]
     lanes: bool
+    clock: list[int]
 
     def __getitem__(self, rows: Rows) -> "Members":
         p, size, extinct = self.p.take(rows, 0), self.size.take(rows, 0), self.extinct.take(rows, 0)
-        return Members(self.model, p, size, extinct, self.stop, self.lanes)
+        return Members(self.model, p, size, extinct, self.stop, self.lanes, self.clock)
 
     @cached_property
     def system(self) -> CompiledSystem:
         return compiled_system(self.model)
+
+    @property
+    def driven(self) -> Mask:
+        """The variables that are not the clock's."""
+        return ~np.isin(np.arange(self.system.n), self.clock)
+
+    def in_season(self, v: Array) -> Mask:
+        """The runs that have a clock, and whose clock is going."""
+        return np.asarray((abs(v[:, self.clock]) > _STOPPED).any(1))
 
     def _with_logarithms(self, logged: Mask) -> Coordinates:
         return Coordinates(np.where(logged, LOGARITHM, PLAIN), self.size)

@@ -1,6 +1,7 @@
 """Growth of small perturbations along an orbit, kept apart by direction so that no rate drowns in a faster one."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,11 +27,14 @@ def switches(system: CompiledSystem) -> bool:
     return any(rate.has(choose) for rate in system.symbolic.blocks.written)
 
 
-def jumps(system: CompiledSystem, p: np.ndarray, x: np.ndarray) -> bool:
-    """Whether the rates are discontinuous on the path through the states ``x``. A kink is no jump."""
+def jumps(system: CompiledSystem, p: np.ndarray, x: np.ndarray, clock: Sequence[int] = ()) -> bool:
+    """Whether the rates are discontinuous on the path through the states ``x``.
+
+    A kink is no jump. Nor is one that the variables ``clock`` make, since no perturbation of the others moves it.
+    """
     if not switches(system):
         return False
-    a, b = x[:-1], x[1:]
+    a, b = x[:-1], np.where(np.isin(np.arange(system.n), clock), x[:-1], x[1:])
     scale = abs(system.field(x, p)).max(axis=0) + NONZERO
     for _ in range(HALVINGS):  # halve every segment, and keep the half that bends more
         f = system.field(a + np.linspace(0, 1, 5)[:, None, None] * (b - a), p) / scale
