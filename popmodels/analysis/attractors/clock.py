@@ -7,6 +7,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from popmodels.compile.system import compiled_system
+from popmodels.model.errors import ModelError
 from popmodels.model.model import Model, parameter_vector, system_of
 from popmodels.model.seasons import depends_on_time, oscillator
 from popmodels.model.system import SINE, TIME, TINY, System
@@ -22,6 +23,16 @@ def clock_of(model: Model, start: Array) -> list[int]:
         return [len(start) - 2, len(start) - 1]
     found = oscillator(model, start) if model.signed else None
     return list(found.positions) if found else []
+
+
+def with_time(model: Model) -> Model:
+    """``model`` with ``t`` in place of an oscillator that makes its seasons, if it has one that is not at rest."""
+    found = oscillator(model)
+    unstarted = None if found else oscillator(model, np.ones(len(model.variables)))
+    if unstarted and not model.initial.keys() & {*unstarted.variables}:
+        names = " and ".join(unstarted.variables)
+        raise ModelError(f"{names} make seasons whose amplitude comes from their start. Give the model one.")
+    return found.forced if found else model
 
 
 def with_clock(x: Array) -> Array:
@@ -57,9 +68,9 @@ def time_to_phase(turning: Array, now: Array, then: Array) -> float:
     return float(np.arctan2(sine, cosine) % (2 * np.pi) / pace)
 
 
-def frozen(model: Model) -> Model:
+def frozen(model: Model, t: float = 0.0) -> Model:
     """A model with time, in which that stands still as one more parameter, the last."""
-    parameters = {**model.parameters, "t": 0.0}
+    parameters = {**model.parameters, "t": t}
     return Model(model.equations, parameters, initial=model.initial, domain=model.domain, signed=model.signed)
 
 

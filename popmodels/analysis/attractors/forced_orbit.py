@@ -14,6 +14,8 @@ from popmodels.model.model import Model
 from popmodels.solve.trajectory import integrate
 
 _RTOL = 1e-12  # as in shooting, whose result this follows
+_ON_CIRCLE = 1e-6  # a multiplier this near the unit circle is on it, to the error of shooting and of the steps
+_BRIEF = 1e-3  # of the period: what all such intervals add up to, and less than a plot shows
 _NARROWEST = 1e-11  # of the period: a shorter step joins its neighbour, so that its nodes are distinct floats
 
 
@@ -27,11 +29,28 @@ class ForcedOrbit(Orbit):
     @cached_property
     def internal(self) -> np.ndarray:
         driven = ~np.isin(self.chart.present, self.clock)
+        if not driven.any():
+            return np.ones(1, complex)
         widths, u = self._radau_steps(self.chart.rates(self.nodes, self.value)[1])
         slopes = self.chart.rates(u, self.value)[1][..., driven, :][..., driven]
         values = floquet.multipliers(floquet.propagators(widths, slopes), np.empty((0, driven.sum())))
         exponents = np.log(np.where(values == 0, NONZERO, values)) / self.period
         return np.append(1, values[np.isin(exponents, self.chart.own(exponents))])
+
+    @property
+    def narrowest(self) -> float:
+        """The least width of an interval, apart from those with which the solver starts, or passes a jump."""
+        widths = np.sort(self.widths)
+        return float(widths[np.searchsorted(widths.cumsum(), _BRIEF * self.period)])
+
+    @property
+    def neutral(self) -> bool:
+        return bool((abs(self.internal[1:] - 1) < _ON_CIRCLE).any())
+
+    @property
+    def repels(self) -> bool:
+        """Some change in the variables that are present grows."""
+        return bool((abs(self.internal) > 1 + _ON_CIRCLE).any())
 
     @property
     def of_clock(self) -> list[float]:

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from popmodels.analysis.attractors.clock import unless_idle, with_time
 from popmodels.analysis.attractors.invasion_rates import Boundary, Names, Residents, braces, by_member, label_of
 from popmodels.analysis.attractors.permanence import Scheme, common_sign
+from popmodels.analysis.attractors.seasonal_rates import SeasonalBoundary
 from popmodels.analysis.equilibria.exact_roots import MAX_VARIABLES
 from popmodels.analysis.equilibria.find import equilibria
-from popmodels.compile.system import compiled_system
 from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.hooks import provider
-from popmodels.model.model import Model, require_model
+from popmodels.model.model import Model, require_model, system_of
+from popmodels.model.seasons import depends_on_time
 from popmodels.model.totals import describe_totals, restricted
 
 
@@ -172,6 +174,9 @@ def invasion_graph(model: Model) -> InvasionGraph:
     permanent exactly when every sub-community can be invaded. Loops are tried with an average Lyapunov function. What
     neither decides is left as None, with the reason.
 
+    Under seasons, written with ``t`` or as an oscillator, the residents' regimes are their seasonal cycles and the
+    states that stay constant. These are found by runs and by shooting, so one with a small basin may be missed.
+
     Parameters
     ----------
     model : Model
@@ -181,10 +186,10 @@ def invasion_graph(model: Model) -> InvasionGraph:
     -------
     InvasionGraph
     """
-    model = restricted(require_model(model))
-    system, names = compiled_system(model), model.variables
-    populations = tuple(tuple(names[i] for i in members) for members in system.populations)
-    if not populations:
+    model = unless_idle(with_time(require_model(model)))
+    model = model if depends_on_time(model) else restricted(model)
+    system, names = system_of(model), model.variables
+    if not system.populations:
         raise ModelError(
             "An invasion graph needs species: densities that stay zero once zero, alone or together. "
             "This model has none."
@@ -192,10 +197,12 @@ def invasion_graph(model: Model) -> InvasionGraph:
     if system.n > MAX_VARIABLES:
         raise ModelError(f"An invasion graph takes at most {MAX_VARIABLES} variables; this model has {system.n}.")
     with np.errstate(all="ignore"):
-        boundary = Boundary(model, equilibria(model))
+        boundary = SeasonalBoundary(model) if depends_on_time(model) else Boundary(model, equilibria(model))
+        populations = tuple(tuple(names[i] for i in members) for members in boundary.populations)
         regimes = sorted(boundary.regimes, key=lambda r: (len(r.populations), [*map(populations.index, r.populations)]))
         scheme = Scheme(populations, regimes)
         permanent, reason = scheme.decide(boundary.doubts)
+    reason += " Under seasons, these are the regimes that our runs found." * bool(permanent and model.period)
     groups: dict[Names, list[Residents]] = {}
     for regime in regimes:
         groups.setdefault(regime.residents, []).append(regime)
@@ -207,5 +214,5 @@ def invasion_graph(model: Model) -> InvasionGraph:
         permanent=permanent,
         reason=reason,
         populations=populations,
-        totals=describe_totals(model),
+        totals=describe_totals(boundary.model),
     )

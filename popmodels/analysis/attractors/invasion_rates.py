@@ -114,7 +114,7 @@ class Boundary:
         self.model, self.system, self.p = model, compiled_system(model), parameter_vector(model)
         self.finder, self.names, self.populations = RootFinder(model), model.variables, self.system.populations
         self.members = np.array([np.isin(np.arange(self.system.n), members) for members in self.populations])
-        self.states = np.array([list(e.state.values()) for e in found]).reshape(-1, len(self.names))
+        self.states = self._states(found)
         largest = np.abs(self.states).max(axis=0, initial=0)
         self.scale = np.where(largest > 0, largest, self.finder.typical)
         paces = np.abs([rate.real for e in found for rate in e.eigenvalues])
@@ -133,6 +133,9 @@ class Boundary:
                 self.doubts.append(escape)
             elif cycles_matter and 1 + len(totals) < face.sum() < len(face):
                 self._record_motion(face)
+
+    def _states(self, found: Equilibria) -> np.ndarray:
+        return np.array([list(e.state.values()) for e in found]).reshape(-1, len(self.names))
 
     def _present(self, x: np.ndarray) -> np.ndarray:
         """For a state or a face, or for each of several, which populations are there."""
@@ -319,7 +322,7 @@ class Boundary:
                 self._record_irregular(face, x, ending.t)
                 return
 
-    def _record_cycle(self, face: np.ndarray, cycle: LimitCycle) -> None:
+    def _record_cycle(self, face: np.ndarray, cycle: LimitCycle, kind: str = "cycle", repels: bool = False) -> None:
         t, states = cycle.orbit.t.values, np.transpose([cycle.orbit[name].values for name in self.names])
         x, shared, known = mean(t, states), self.members.sum(axis=0) > 1, {}
         errors = _ZERO_RATE * np.where(self.system.invariant, self.finder.terms(x), 1 / cycle.period)
@@ -328,10 +331,14 @@ class Boundary:
                 if not shared[i] and (rate := cycle.invasion.get(self.names[i])) is not None:
                     known[members] = 0.0 if abs(rate) <= errors[i] else rate
         if cycle.neutral:
-            self.doubts.append(f"{self.describe(face)} has a family of cycles, and the rates may vary across it.")
-        seen = any(r.kind == "cycle" and np.allclose(x, [*r.state.values()], _SAME_MEAN, 0) for r in self.regimes)
-        if not seen:
-            self._record("cycle", x, self._growth(t, states, known), not cycle.neutral)
+            family = "cycles" if kind == "cycle" else "equilibria"
+            self.doubts.append(f"{self.describe(face)} has a family of {family}, and the rates may vary across it.")
+        if not self._seen(x):
+            self._record(kind, x, self._growth(t, states, known), not (cycle.neutral or repels))
+
+    def _seen(self, x: np.ndarray) -> bool:
+        """Whether a cycle with this mean has been recorded."""
+        return any(r.kind == "cycle" and np.allclose(x, [*r.state.values()], _SAME_MEAN, 0) for r in self.regimes)
 
     def _record_irregular(self, face: np.ndarray, start: np.ndarray, duration: float) -> None:
         """Estimate the means from one more run."""

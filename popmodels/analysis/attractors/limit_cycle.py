@@ -9,7 +9,7 @@ import xarray as xr
 
 from popmodels.analysis.attractors import clock as clocks
 from popmodels.analysis.attractors.endings import Ending, endings_leg_by_leg
-from popmodels.analysis.attractors.forced_orbit import forced_orbit, from_solver
+from popmodels.analysis.attractors.forced_orbit import ForcedOrbit, forced_orbit, from_solver
 from popmodels.analysis.cycles import floquet
 from popmodels.analysis.cycles.chart import Chart, kept_positive
 from popmodels.analysis.cycles.collocation import NODES
@@ -145,7 +145,7 @@ def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
     start = start_vector(require_model(model), initial)
     model = clocks.unless_idle(model)
     season = model.period
-    if depends_on_time(model):
+    if timed := depends_on_time(model):
         model, start = seasonal(model, "limit_cycle"), clocks.with_clock(start)
     model, clock = restricted(model, start), clocks.clock_of(model, start)
     seek_cycles = bool(clock) or len(start) <= MOST_VARIABLES
@@ -163,20 +163,24 @@ def limit_cycle(model: Model, initial: Any = None) -> LimitCycle:
         elif not clock and (ending.regime == "cycle" or patient):
             cycle = refined_cycle(model, ending, patient)
         if cycle:
-            return cycle
+            return _without_clock(cycle) if timed else cycle
         if (abs(ending.last[np.isfinite(ending.last) & compiled_system(model).logged]) > _DEEPEST).any():
             break
     raise _no_repeat(model, ending, bool(clock))
 
 
-def _own(model: Model) -> tuple[str, ...]:
-    """The user's variables."""
-    return tuple(name for name in model.variables if name not in (COSINE, SINE))
+def _without_clock(cycle: LimitCycle) -> LimitCycle:
+    orbit = cycle.orbit.drop_vars(cycle.forcing).drop_sel(species=list(cycle.forcing))
+    minimum, maximum = (
+        {name: each[name] for name in orbit["species"].values.tolist()} for each in (cycle.minimum, cycle.maximum)
+    )
+    return replace(cycle, orbit=orbit, minimum=minimum, maximum=maximum, forcing=())
 
 
 def _at_rest(model: Model, ending: Ending) -> ModelError:
     x = np.where(_faded(model, ending), 0, ending.mean)
-    state = show(dict(zip(_own(model)[:_NAMED], x, strict=False)), 5)
+    names = [name for name in model.variables if name not in (COSINE, SINE)]
+    state = show(dict(zip(names[:_NAMED], x, strict=False)), 5)
     return ModelError(f"The orbit settles to an equilibrium, {state}. Try other parameters or another start.")
 
 
@@ -217,7 +221,7 @@ def refined_cycle(model: Model, ending: Ending, patient: bool = False) -> LimitC
     found = _attracting_orbit(model, ending, faded, patient)
     if found is None and patient and (fading != faded).any():
         found = _attracting_orbit(model, ending, fading, patient)
-    return None if found is None else _result(model, *found)
+    return None if found is None else cycle_of(model, *found)
 
 
 @np.errstate(all="ignore")
@@ -235,12 +239,11 @@ def forced_cycle(
     period, seasons = map(float, clocks.whole_seasons(np.array(ending.period), turning, season))
     wait = clocks.time_to_phase(turning, ending.point[clock], start[clock])
     orbit = forced_orbit(model, _chart(model, ending, faded, gone, last), clock, ending.point, wait, period)
-    excess = abs(orbit.internal[1:]).max() - 1
-    if not seasons > 0 or (excess > _NEUTRAL_ERROR and not patient):
+    if not seasons > 0 or (orbit.repels and not patient):
         return None
-    cycle = _result(model, orbit, neutral=bool(abs(orbit.internal[1:] - 1).min() < _NEUTRAL_ERROR))
-    forcing = tuple(model.variables[i] for i in clock if i < len(_own(model)))
-    multipliers = by_modulus([*orbit.others, *(orbit.of_clock if forcing else ())])
+    cycle = cycle_of(model, orbit, orbit.neutral)
+    forcing = tuple(model.variables[i] for i in clock)
+    multipliers = by_modulus([*orbit.others, *(() if SINE in forcing else orbit.of_clock)])
     return replace(cycle, multipliers=multipliers, seasons=int(seasons), forcing=forcing)
 
 
@@ -338,9 +341,11 @@ def _finer(orbit: Orbit) -> Orbit | None:
     return orbit.solve(orbit.z, fixed=True)
 
 
-def _result(model: Model, orbit: Orbit, neutral: bool) -> LimitCycle:
-    names, (least, most), (in_narrowest, in_each) = _own(model), _EVEN_POINTS, _POINTS_PER_INTERVAL
-    count = max(least, int(in_narrowest * orbit.period / orbit.widths.min()))
+def cycle_of(model: Model, orbit: Orbit, neutral: bool) -> LimitCycle:
+    """An orbit as a result."""
+    names, (least, most), (in_narrowest, in_each) = model.variables, _EVEN_POINTS, _POINTS_PER_INTERVAL
+    narrowest = orbit.narrowest if isinstance(orbit, ForcedOrbit) else orbit.widths.min()
+    count = max(least, int(in_narrowest * orbit.period / narrowest))
     # Even times make a plain mean the time average, but they cannot catch a very brief spike.
     if count < most:
         t = np.linspace(0, orbit.period, count + 1)
@@ -348,12 +353,11 @@ def _result(model: Model, orbit: Orbit, neutral: bool) -> LimitCycle:
         t = orbit.times(np.arange(in_each * len(orbit.widths) + 1) / in_each)
     floor = np.where(compiled_system(model).density, 0.0, -np.inf)
     x, (low, high) = np.maximum(orbit.chart.states(orbit.at(t)), floor), np.maximum(orbit.extremes, floor)
-    died = np.where((high == 0) & (floor == 0), 0.0, np.nan)
-    dataset = as_dataset(names, t, x[:, : len(names)], died[: len(names)], "completed", orbit.period)
+    dataset = as_dataset(names, t, x, np.where((high == 0) & (floor == 0), 0.0, np.nan), "completed", orbit.period)
     gains = sorted(zip(orbit.invasion, orbit.chart.invaders, strict=True))  # a shared member gets the larger rate
     rates = {i: float(gain / orbit.period) for gain, members in gains for i in members}
     invasion = {names[i]: rates[i] for i in sorted(rates)}
-    minimum, maximum = (dict(zip(names, row.tolist(), strict=False)) for row in (low, high))
+    minimum, maximum = (dict(zip(names, row.tolist(), strict=True)) for row in (low, high))
     stable = bool(orbit.stable) and not neutral
     found = orbit.period, orbit.multipliers, stable, neutral, dataset, minimum, maximum, invasion
     return LimitCycle(*found, describe_totals(model), _doubt(orbit))
