@@ -28,6 +28,7 @@ from popmodels.solve.workspace import Array
 # Runs, in steps.
 _RTOL, _MAX_STEPS = 1e-8, 2**17  # as in `outcomes`, so that the two agree
 _SEARCH_SHARE = 4  # a start of ours gets this many times fewer steps, since it is not missed if it does not settle
+_CHUNK = 64  # runs for one thread: four to a lane, and few enough that a round of the search is shared out too
 # The search for other attractors.
 _SCATTERED, _MOST_EACH = 128, 16  # starts in all, and at one value; what one of them finds is carried to the others
 _DECADES = (-3, 1)  # of such a start beside the user's: thresholds tend to lie at low densities
@@ -127,6 +128,7 @@ def orbit_diagram(
     search: bool = True,
     max_steps: int = _MAX_STEPS,
     threads: int | None = None,
+    progress: bool = True,
 ) -> OrbitDiagram:
     """The peaks of each attractor, or with seasons its states at their starts, at these ``values`` of a parameter.
 
@@ -138,13 +140,13 @@ def orbit_diagram(
     search
         Also look for coexisting attractors: scatter seeded starts, and carry each attractor to the values on both
         sides. These starts keep the zeros, signs and conserved totals of those given.
-    max_steps, threads
+    max_steps, threads, progress
         As for `outcomes`.
     """
     parameter_index(require_model(model), parameter)
     values, max_steps = _read_values(parameter, values), count(max_steps, "max_steps")
     model, starts = _read_starts(model, initial)
-    runs = _Runs(model, parameter, values, starts, threads)
+    runs = _Runs(model, parameter, values, starts, {"threads": threads, "progress": progress})
     given = runs.add([(k, start, start) for k in range(len(values)) for start in runs.starts], max_steps, given=True)
     complete = not search or runs.search(given, max(1, max_steps // _SEARCH_SHARE))
     said = [] if complete else ["The search was still finding attractors when it stopped."]
@@ -188,8 +190,8 @@ def _read_starts(model: Model, initial: Any) -> tuple[Model, list[dict[str, floa
 class _Runs:
     """The attractors ``found`` so far at each value, and the means of finding more."""
 
-    def __init__(self, model: Model, parameter: str, values: Array, starts: list[Any], threads: int | None) -> None:
-        self.model, self.parameter, self.values, self.threads = model, parameter, values, threads
+    def __init__(self, model: Model, parameter: str, values: Array, starts: list[Any], options: dict[str, Any]) -> None:
+        self.model, self.parameter, self.values, self.options = model, parameter, values, options
         self.seasons, self.autonomous = depends_on_time(model), seasonal(model, "orbit_diagram", [parameter])
         self.starts = [start_vector(self.autonomous, start) for start in starts]
         self.totals = Totals(self.autonomous, abs(np.array(self.starts)).max(0), [parameter])
@@ -207,14 +209,14 @@ class _Runs:
 
         On a continuum every start has an attractor of its own, so only those that were ``given`` count there.
         """
-        if not jobs:
+        if not (jobs := [job for job in jobs if not any(known.neutral for known in self.found[job[0]])]):
             return []
         x = np.array([start if given else self._with_totals(k, start, origin) for k, start, origin in jobs])
         initial = {name: xr.DataArray(x[:, i], dims="run no.") for i, name in enumerate(self.autonomous.variables)}
         varied = {self.parameter: xr.DataArray(self.values[[k for k, _, _ in jobs]], dims="run no.")}
         grid, results = Grid(self.autonomous, initial, varied, ()), {"ends": np.empty(len(jobs), object)}
         task = partial(self._follow, max_steps)
-        run(task, grid, results, None, threads=self.threads, chunk=None, store=None, client=None, progress=True)
+        run(task, grid, results, None, chunk=_CHUNK, store=None, client=None, **self.options)
         new = []
         for (k, _, origin), end in zip(jobs, results["ends"], strict=True):
             if REGIMES.index(end.regime) > IRREGULAR:

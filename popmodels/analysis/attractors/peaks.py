@@ -3,8 +3,9 @@
 import numpy as np
 
 from popmodels.analysis.attractors.classifier import CYCLE, EQUILIBRIUM, IRREGULAR, UNRESOLVED, Classifier
-from popmodels.analysis.attractors.leg_summary import moves
-from popmodels.analysis.attractors.members import Members, Rows
+from popmodels.analysis.attractors.irregular import oscillates_steadily
+from popmodels.analysis.attractors.leg_summary import HIGH, LAPS, LOW, moves
+from popmodels.analysis.attractors.members import Mask, Members, Rows
 from popmodels.analysis.attractors.notes import Cause
 from popmodels.compile.vectors import LANES
 from popmodels.ensemble.lanes import Leg
@@ -16,9 +17,12 @@ _NOISE = 1e-8  # a relative change over one step that may be the solver's own, s
 _SEARCHES = 40  # by false position, which needs about five; the rest are for a rate that jumps at the peak
 _SCALAR_SHARE = 4  # a run that leaves the lanes gets this many times fewer steps, since each costs far more
 _CLOUD_STEPS = 6144  # of irregular motion are drawn: a hundred or so peaks, which fill a column of the picture
+_LEAST_POINTS, _MOST_CLOUDS = 40, 8  # with fewer, as when jumps in the rates eat the steps, that is repeated
 _CHECK_STEPS = 4096  # and so many more show whether it has since fallen onto a cycle, even one of a dozen laps
 _CYCLE_STEPS = 2**15  # enough for two rounds of the longest cycle that the classifier accepts
 _BATCH_NUMBERS = 1 << 21  # of paths at a time: 16 MB, and some four times that while peaks are sought
+_LONG_RUN = 2**16  # steps, after which motion that has not repeated counts as irregular if its extremes stay put
+_FIXED = 1e-3  # to this share of their range over the later half of the run: less than a pixel
 _ROUNDS = 2.25  # of a cycle are run, so that one whole round lies between peaks, wherever the run begins
 _SAME_TIME = 1e-4  # of a period: well above its error, and below the time between any two peaks
 _SAME_PEAK = 1e-7  # of its height: a little above the error of locating one
@@ -35,9 +39,10 @@ def attractor_points(classifier: Classifier, seasons: bool) -> list[Points]:
     results, members = classifier.results, classifier.members
     regime, n = results["regime"], classifier.system.n - 2 * seasons
     points: dict[int, Points] = {}
+    steady = _stays_in_its_range(classifier)
+    regime[steady], results["note"][steady] = IRREGULAR, Cause.NONE
     if len(rows := np.flatnonzero(regime == IRREGULAR)):
-        survives = results["survives"][rows]
-        points |= _sample(classifier, rows, classifier.u[rows], classifier.duration[rows], _CLOUD_STEPS, seasons)
+        survives, points = results["survives"][rows], _clouds(classifier, rows, seasons)
         # Chaos may be a transient. It counts only if the run is not found on a cycle or at rest afterwards.
         classifier.open[:], classifier.options = regime == IRREGULAR, classifier.options._replace(seek_irregular=False)
         classifier.next_leg(_CHECK_STEPS)
@@ -45,7 +50,7 @@ def attractor_points(classifier: Classifier, seasons: bool) -> list[Points]:
             heights, state = points[m]
             points[m] = [y if kept else np.zeros(1) for y, kept in zip(heights, alive, strict=False)], state * alive
     if seasons:  # where only the clock goes round
-        still = (regime == CYCLE) & ~moves(classifier.lap[..., :n], results["survives"][:, :n], _SAME_PEAK)
+        still = (regime == CYCLE) & ~moves(classifier.lap[..., :n], results["survives"][:, :n], classifier.options.noise)
         regime[still], results["period"][still] = EQUILIBRIUM, np.nan
     rows = np.flatnonzero(regime == CYCLE)
     start, duration = members[rows].to_solver(classifier.limit[rows]), _ROUNDS * results["period"][rows]
@@ -56,6 +61,26 @@ def attractor_points(classifier: Classifier, seasons: bool) -> list[Points]:
             x = classifier.system.coordinates.decode(members[np.array([m])].to_solver(classifier.limit[[m]]))[0]
         points[m] = list(x[:n, None] if regime[m] == EQUILIBRIUM else np.empty((n, 0))), x
     return [points[m] for m in range(len(regime))]
+
+
+def _stays_in_its_range(classifier: Classifier) -> Mask:
+    """The runs without a verdict that fill a fixed range, as on a torus near a resonance or in very weak chaos."""
+    now, before, repeats, gone = classifier.now, classifier.before, classifier.repeats, ~classifier.results["survives"]
+    shift = abs(now[:, LOW] - before[:, LOW]) + abs(now[:, HIGH] - before[:, HIGH])
+    fixed = (gone | (shift <= _FIXED * (now[:, HIGH] - now[:, LOW]) + _NOISE)).all(1) & (repeats[:, LAPS] != 1)
+    long = (classifier.results["note"] == Cause.OUT_OF_STEPS) & (classifier.spent >= _LONG_RUN)
+    return long & fixed & oscillates_steadily(now, before, repeats, classifier.system.density, gone)
+
+
+def _clouds(classifier: Classifier, rows: Rows, seasons: bool) -> dict[int, Points]:
+    """The points of irregular motion, from where these runs stand."""
+    points: dict[int, Points] = {}
+    for _ in range(_MOST_CLOUDS):
+        more = _sample(classifier, rows, classifier.u[rows], classifier.duration[rows], _CLOUD_STEPS, seasons)
+        for m, (heights, state) in more.items():
+            points[m] = [*map(np.append, points[m][0], heights)] if m in points else heights, state
+        rows = rows[[max(map(len, points[m][0])) < _LEAST_POINTS for m in rows]]
+    return points
 
 
 def _sample(

@@ -99,6 +99,20 @@ def test_every_start_keeps_the_total():
     assert [each.points["I"].item() for each in found] == pytest.approx([0, 25, 45], rel=1e-6)
 
 
+def test_a_continuum_shows_only_the_starts_given():
+    model = pm.Model({"x": "x*(a - y)", "y": "y*(x - 1)"}, {"a": 1}, initial=[2, 1])
+    (cycle,) = pm.orbit_diagram(model, "a", [1]).attractors
+    assert cycle.neutral and cycle.points["x"] == pytest.approx([2], rel=1e-5)
+
+
+def test_a_torus_is_drawn_and_a_slow_spiral_is_not():
+    rates = {"x": "x*(1 - x) - 2*x*y/(0.3 + x)", "y": "y*(x/(0.3*(1 + e*sin(t)) + x) - 0.5)"}
+    forced = pm.orbit_diagram(pm.Model(rates, {"e": 0}, initial=[0.5, 0.2]), "e", [0.061, 0.107, 0.122], search=False)
+    assert [each.regime for each in forced.attractors] == ["irregular"] * 3
+    hopf = pm.Model({"x": "x*(1 - x/K) - x*y/(1 + x)", "y": "y*(2*x/(1 + x) - 1)"}, {"K": 3}, initial=[1, 1])
+    assert not pm.orbit_diagram(hopf, "K", [3], search=False).attractors
+
+
 def test_matrix_form():
     parameters = {"r": [1, 1], "A": [[1, 2], [2, 1]], "m": 0.1}
     model = pm.Model({"x": "x*(r - m - A @ x)"}, parameters, initial={"x": [0.5, 0.4]})
