@@ -182,7 +182,7 @@ def _read_starts(model: Model, initial: Any) -> tuple[Model, list[dict[str, floa
             starts.append(read_start(model, each))
     if not (season := oscillator(model, starts[0])):
         return model, starts
-    if len({tuple((model.initial | start).get(name) for name in season.variables) for start in starts}) > 1:
+    if len({tuple({**model.initial, **start}.get(name) for name in season.variables) for start in starts}) > 1:
         raise ModelError(f"{' and '.join(season.variables)} make the seasons, so give them one start in all.")
     return season.forced, [{name: x for name, x in start.items() if name not in season.variables} for start in starts]
 

@@ -119,7 +119,7 @@ def _signals(members: Members, u: Array, seasons: bool) -> Array:
 
 def _locate(
     members: Members, u: Array, duration: Array, steps: int, seasons: bool
-) -> tuple[Leg, Array, Array, Array, Array]:
+) -> tuple[Leg, Rows, Rows, Array, Array]:
     """Follow each run. Return the leg and, for each peak of a variable: its run, that variable, its time and the state.
 
     With ``seasons`` the last two variables are a clock, and the events are the starts of its seasons instead.

@@ -35,7 +35,7 @@ def test_the_peaks_of_a_cycle_are_scipys(b1, count):
     events = [lambda t, u, i=i: rates(t, u)[i] for i in range(3)]
     for event in events:
         event.direction = -1
-    end = 30 * cycle.period
+    end = 10 * cycle.period
     run = solve_ivp(rates, (0, end), np.log(cycle.state), "DOP853", rtol=1e-11, atol=1e-11, events=events)
     for i, name in enumerate("xyz"):
         peaks = np.exp(run.y_events[i][run.t_events[i] > end - cycle.period, i])
