@@ -22,7 +22,7 @@ from popmodels.compendium.evidence import Checks
 from popmodels.compendium.parameters import ANALYSIS_PARAMETERS, checked, injected_names
 from popmodels.compendium.results import FORMAT, FRAMES_FILE, OUTPUT_VARIABLE
 from popmodels.compendium.tables import Output, Words, figure_numbers, plain, table
-from popmodels.compendium.texts import Texts
+from popmodels.compendium.texts import PaperTexts
 from popmodels.model.errors import ModelError
 from popmodels.plot import style
 
@@ -43,7 +43,7 @@ class Gallery:
         stale.watch(type(self).__name__, parameters)
         self._folder = Path(os.environ[OUTPUT_VARIABLE]) if os.environ.get(OUTPUT_VARIABLE) else None
         self._figures: dict[str, dict[str, Any]] = {}
-        self._texts = Texts()
+        self._texts = PaperTexts()
         style.use()
         if self._folder and (shell := get_ipython()) and shell.display_formatter:
             formatter = shell.display_formatter.mimebundle_formatter
@@ -99,7 +99,7 @@ class Study(Gallery):
         self._claims: dict[str, dict[str, Any]] = {}
         self._findings: dict[str, dict[str, Any]] = {}
         super().__init__(self.parameters)
-        self._texts = Texts(paper.__name__.rpartition(".")[2], self.parameters)
+        self._texts = PaperTexts(paper.__name__.rpartition(".")[2], self.parameters)
 
     def _ipython_display_(self) -> None:
         rules = self._paper.PARAMETERS

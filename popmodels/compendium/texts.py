@@ -13,7 +13,7 @@ FORMAT = 1
 _GAP = re.compile(r"\{\{(\w+)(?::([^{}]*))?\}\}")  # {{K}} or {{K:.2f}}: doubled, since LaTeX has single braces
 
 
-class Texts:
+class PaperTexts:
     """The texts of the paper called ``name``, if it has any. ``values`` fill their gaps."""
 
     def __init__(self, name: str = "", values: Mapping[str, Any] | None = None) -> None:
