@@ -50,7 +50,8 @@ def attractor_points(classifier: Classifier, seasons: bool) -> list[Points]:
             heights, state = points[m]
             points[m] = [y if kept else np.zeros(1) for y, kept in zip(heights, alive, strict=False)], state * alive
     if seasons:  # where only the clock goes round
-        still = (regime == CYCLE) & ~moves(classifier.lap[..., :n], results["survives"][:, :n], classifier.options.noise)
+        moving = moves(classifier.lap[..., :n], results["survives"][:, :n], classifier.options.noise)
+        still = (regime == CYCLE) & ~moving
         regime[still], results["period"][still] = EQUILIBRIUM, np.nan
     rows = np.flatnonzero(regime == CYCLE)
     start, duration = members[rows].to_solver(classifier.limit[rows]), _ROUNDS * results["period"][rows]
