@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,15 +17,17 @@ from popmodels.analysis.continuation.checks import (
 )
 from popmodels.analysis.continuation.eigenvalues import within_face
 from popmodels.analysis.continuation.normal_forms import DEGENERATE, first_lyapunov
-from popmodels.analysis.continuation.sampling import Seeds, followable, sample, unseen_invasions
+from popmodels.analysis.continuation.sampling import Seeds, followable, sample, unseen_invasions, with_start
 from popmodels.analysis.continuation.tables import frame, point_lines, points_table, shown_ends, totals_lines
 from popmodels.analysis.tracing.paths import UNFINISHED, Space, checked_range, with_points
 from popmodels.analysis.tracing.point import Point
+from popmodels.model.coordinates import typical_sizes
 from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError
 from popmodels.model.hooks import provider
-from popmodels.model.model import Model
-from popmodels.model.totals import describe_totals
+from popmodels.model.model import Model, require_model
+from popmodels.model.seasons import depends_on_time, oscillator, seasonal
+from popmodels.model.totals import describe_totals, restricted
 
 ON_AXIS = 10  # margins of an eigenvalue: a further real part this small is zero within the Hopf point's own error
 TURNS_WITHIN = 1e-2  # a branch that turns this near a branch point, in the tracer's coordinates, is a pitchfork's
@@ -77,7 +80,7 @@ class Diagram(Result):
     Attributes
     ----------
     branches, cycles
-        The branches of equilibria, and of the cycles born at their Hopf points.
+        The branches of equilibria, and of cycles. With seasons, an equilibrium is a state that they do not move.
     points
         The bifurcations, in order of the parameter.
     continua
@@ -209,9 +212,9 @@ def bifurcations(
     parameter, span
         The name of the parameter, and its range ``(lo, hi)``.
     cycles
-        Whether to follow the cycles that are born at Hopf points.
+        Whether to follow cycles: those born at Hopf points, and those that runs reach.
     samples
-        At how many values `equilibria` is asked for starts. Scattered starts cover the gaps between them.
+        At how many values `equilibria` is asked for starts, and the model is run. Scattered starts cover the gaps.
 
     Examples
     --------
@@ -219,10 +222,45 @@ def bifurcations(
     >>> bifurcations(model, "k", (0.5, 6), cycles=False).points
     (<transcritical at k = 1>, <hopf at k = 3>)
     """
-    span = checked_range(model, parameter, span)
     with np.errstate(all="ignore"):
-        diagram, held, hopf = _equilibria_diagram(model, parameter, span, samples)
-        return _with_cycles(diagram, held, hopf) if cycles else diagram
+        if depends_on_time(require_model(model)):
+            return _seasonal_diagram(model, parameter, span, cycles, samples)
+        span = checked_range(model, parameter, span)
+        found = oscillator(model) if cycles else None
+        if found and all(oscillator(model.with_parameters({parameter: end})) for end in span):
+            diagram = _seasonal_diagram(found.forced, parameter, span, cycles, samples)
+            note = "The oscillator of {} and {} is taken as a season, and is not shown.".format(*found.variables)
+            return replace(diagram, notes=(*diagram.notes, note))
+        diagram, space, hopf = _equilibria_diagram(model, parameter, span, samples)
+        return _with_cycles(diagram, space.model, hopf, space.largest, samples) if cycles else diagram
+
+
+def _seasonal_diagram(model: Model, name: str, span: tuple[float, float], cycles: bool, samples: int) -> Diagram:
+    """With a clock among the variables every solution is a cycle. One in which only that moves is an equilibrium."""
+    from popmodels.analysis.continuation import seasons  # only now: it is slow to load
+
+    clock, unheld = with_start(seasonal(model, "bifurcations", [name]), [name])
+    span, held = checked_range(clock, name, span), restricted(clock, varying=[name])
+    if unheld:
+        raise ModelError("The model conserves a total. Give it a start with a value for every variable, to fix that.")
+    season = cache(lambda value: model.with_parameters({name: value}).period or np.nan)
+    if not all(np.isfinite(season(value)) for value in (*span, np.clip(0.0, *span))):
+        raise ModelError(f"The season has no length somewhere in {show(span)}. Choose another range of {name}.")
+    empty = Diagram(model, name, span, (), (), (), (), (), totals=describe_totals(held))
+    diagram = _with_cycles(empty, held, (), typical_sizes(held), samples)
+    if not diagram.cycles:
+        raise ModelError(f"There is nothing to follow for {name} in {show(span)}: no isolated cycle was found.")
+    found = [seasons.without_clock(each, season) for each in diagram.cycles]
+    constant = [each for each in found if seasons.is_constant(each, held)]
+    ends = {"range": "range", "closed": "closed", "left-domain": "left-domain", "transcritical": "left-feasible"}
+    branches = [
+        Branch(c.parameter, c.maximum, *seasons.classes(c), (ends.get(c.start, "stalled"), ends.get(c.end, "stalled")))
+        for c in constant
+    ]
+    points = [seasons.point_without_clock(point, season, constant) for point in diagram.points]
+    moving = tuple(each for each in found if cycles and each not in constant)
+    shown = tuple(point for point in points if cycles or point.period is None)
+    return replace(diagram, branches=tuple(branches), cycles=moving, points=shown)
 
 
 def _traced(model: Model, ranges: dict[str, tuple[float, float]], samples: int) -> tuple[Seeds, list[TracedBranch]]:
@@ -237,8 +275,8 @@ def _traced(model: Model, ranges: dict[str, tuple[float, float]], samples: int) 
 
 def _equilibria_diagram(
     model: Model, parameter: str, span: tuple[float, float], samples: int
-) -> tuple[Diagram, Model, list[Point]]:
-    """The diagram without cycles, the model held on its start's set, and the Hopf points that may have cycles."""
+) -> tuple[Diagram, Space, list[Point]]:
+    """The diagram without cycles, the space of the model held on its set, and the Hopf points that may have cycles."""
     seeds, traced = _traced(model, {parameter: span}, samples)
     space, lines, totals = seeds.space, seeds.continua, describe_totals(seeds.space.model)
     if not traced:
@@ -264,25 +302,29 @@ def _equilibria_diagram(
     complete = not doubts and not lasting
     diagram = Diagram(model, parameter, span, branches, (), points, continua, (*doubts, *remarks), complete, totals)
     hopf = [point for point, each in zip(points, found, strict=True) if each.kind == "hopf" and not each.block]
-    return diagram, space.model, hopf
+    return diagram, space, hopf
 
 
-def _with_cycles(diagram: Diagram, held: Model, hopf: Sequence[Point]) -> Diagram:
-    """The diagram with the cycles from its ``hopf`` points, and their bifurcations."""
+def _with_cycles(diagram: Diagram, held: Model, hopf: Sequence[Point], sizes: np.ndarray, samples: int) -> Diagram:
+    """The diagram with the cycles from its ``hopf`` points and from runs, and their bifurcations."""
+    if len(held.variables) == 1:
+        return diagram
+    from popmodels.analysis.continuation.runs import reached_cycles  # only now: they are slow to load
+    from popmodels.analysis.cycles.follow import follow_cycles
+
     name, regular = diagram.parameter, [point for point in hopf if point.l1 is not None]
     left_out = [show(point.parameters) for point in hopf if point.l1 is None]
     notes = [f"No cycles were followed from the degenerate Hopf point at {where}." for where in left_out]
     remarks: list[str] = []
-    if regular:
-        from popmodels.analysis.cycles.follow import follow_cycles  # only now: it is slow to load
-
-        orbits, more = follow_cycles(held, name, diagram.range, regular)
-        for orbit in (orbit for orbit in orbits if not orbit.finished):
-            notes.append(f"The cycles from {name} = {orbit.parameter[0]:.6g} stop: {orbit.end.rstrip('.')}.")
-        for orbit in (orbit for orbit in orbits if orbit.note):
-            # The last orbits before an infinite period pass too near the saddle to have multipliers, and need none.
-            said = remarks if orbit.end == "infinite-period" else notes
-            said.append(f"On the cycles from {name} = {orbit.parameter[0]:.6g}, {orbit.note}.")
+    orbits, more = follow_cycles(held, name, diagram.range, regular, sizes, partial(reached_cycles, samples=samples))
+    for origin, why in (each for orbit in orbits for each in orbit.unfinished):
+        notes.append(f"The cycles from {name} = {origin:.6g} stop: {why.rstrip('.')}.")
+    for orbit in (orbit for orbit in orbits if orbit.note):
+        # The last orbits before an infinite period pass too near the saddle to have multipliers, and need none.
+        said = remarks if "infinite-period" in (orbit.start, orbit.end) else notes
+        said.append(f"On the cycles from {name} = {orbit.parameter[0]:.6g}, {orbit.note}.")
+    if more:
         points = sorted([*diagram.points, *more], key=lambda point: float(f"{point.parameters[name]:.{ORDER_DIGITS}g}"))
-        diagram = replace(diagram, cycles=tuple(orbits), points=tuple(points))
-    return replace(diagram, notes=(*diagram.notes, *notes, *remarks), complete=diagram.complete and not notes)
+        diagram = replace(diagram, points=tuple(points))
+    all_notes = (*diagram.notes, *notes, *remarks)
+    return replace(diagram, cycles=tuple(orbits), notes=all_notes, complete=diagram.complete and not notes)

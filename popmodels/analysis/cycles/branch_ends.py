@@ -18,6 +18,8 @@ POINTLIKE = (
 # Cycles that grow without bound: by about twelve decades since their birth, in a logarithm or in units.
 RUNAWAY_LOG, RUNAWAY = 30, 1e12
 
+SAME_ORBIT = 1e-3  # of each variable's swing: a branch is back at its first orbit, whose extremes are far more accurate
+
 # A population that fades out.
 BELOW_PEAK = 7  # e-foldings below its peak, about 1000 times: its effect is then proportional to its density
 REMAINING = 1e-5  # the relative change in the parameter that is still to come; extrapolation leaves about its square
@@ -41,6 +43,7 @@ class End(Enum):
     RANGE = "range"
     INFINITE_PERIOD = "infinite-period"
     LEFT_DOMAIN = "left-domain"
+    CLOSED = "closed"
 
     FAMILY = "degenerate: a second multiplier stays at 1, so the cycles form a neutral family"
     NO_CYCLE = "no cycle was found near the start"
@@ -56,7 +59,8 @@ class End(Enum):
     @property
     def finished(self) -> bool:
         """Whether nothing of the branch is left to follow."""
-        return self in (End.HOPF, End.DOUBLING, End.TRANSCRITICAL, End.RANGE, End.INFINITE_PERIOD, End.LEFT_DOMAIN)
+        meets = self in (End.HOPF, End.DOUBLING, End.TRANSCRITICAL, End.CLOSED)
+        return meets or self in (End.RANGE, End.INFINITE_PERIOD, End.LEFT_DOMAIN)
 
 
 def collapse(old: Orbit, path: Sequence[Orbit], small: float) -> tuple[End, Orbit, float] | None:
@@ -69,6 +73,17 @@ def collapse(old: Orbit, path: Sequence[Orbit], small: float) -> tuple[End, Orbi
     if np.ptp(new.nodes, axis=(0, 1)).max() < POINTLIKE * new.amplitude:
         return End.HOPF, new, value
     return End.DOUBLING, new.part(2), value
+
+
+def closing(first: Orbit, old: Orbit, new: Orbit) -> Orbit | None:
+    """The ``first`` orbit of a branch, if the step from ``old`` to ``new``, on one mesh, has come round to it again."""
+    before, after = (np.sign(first.tangent[-1]) * (orbit.value - first.value) for orbit in (old, new))
+    if not before < 0 <= after:
+        return None
+    guess = old.z + (new.z - old.z) * before / (before - after)
+    orbit = old.solve(np.append(guess[:-1], first.value), fixed=True)
+    allowed = SAME_ORBIT * (np.ptp(first.extremes, axis=0) + SAME_ORBIT * abs(first.extremes[1])) + NONZERO
+    return orbit if orbit and (abs(orbit.extremes - first.extremes) <= allowed).all() else None
 
 
 def runs_away(first: Orbit, new: Orbit) -> bool:

@@ -13,7 +13,7 @@ from popmodels.analysis.linear import NONZERO
 from popmodels.compile.system import CompiledSystem
 from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
 from popmodels.model.model import Model
-from popmodels.model.system import TINY
+from popmodels.model.system import SINE, TINY
 from popmodels.model.totals import own_exponents
 
 FORWARD_STEP = 1e-7  # of the parameter, for a forward difference: near the square root of rounding
@@ -43,6 +43,7 @@ class Chart:
     pinned = cached_property(lambda self: np.flatnonzero((self.units[self.present] == 0) & ~self.logged))
     floored = cached_property(lambda self: self.system.density[self.present] & ~self.logged)
     unit = cached_property(lambda self: np.where(self.units > 0, self.units, 1.0)[self.present])
+    seasonal = cached_property(lambda self: self.system.symbolic.variables[-1] == SINE)  # the last two are a clock
     absent = cached_property(lambda self: np.setdiff1d(np.arange(self.system.n), self.present))
 
     @cached_property

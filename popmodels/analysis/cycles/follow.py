@@ -1,7 +1,7 @@
 """Following branches of periodic orbits in one parameter, and locating their bifurcations."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from popmodels.analysis.cycles import branch_ends
 from popmodels.analysis.cycles.branch_ends import End
-from popmodels.analysis.cycles.junctions import SAME_VALUE, Junction, Junctions
+from popmodels.analysis.cycles.junctions import SAME_VALUE, Junction, Junctions, outline
 from popmodels.analysis.cycles.orbit import MOST_INTERVALS, MOST_VARIABLES, Orbit
 from popmodels.analysis.linear import NONZERO
 from popmodels.analysis.tracing.point import Point
@@ -41,6 +41,7 @@ MOST_LOST = 200  # orbits without usable multipliers, and so without bifurcation
 MOST_STANDING, STANDING = 200, 1e-6  # orbits, and the relative change over them; a canard is passed in under a hundred
 MOST_CROSSINGS = 24  # zeros of tests, each the work of tens of orbits; only the endless folds before a loop are more
 OVERHEAD = 5  # variables' worth of work in an interval that does not depend on their number
+MOSTLY = 0.9  # of its orbits lie on known branches: it is one of those, since a new one leaves them at once
 FAMILY_ORBITS = 10  # all neutral from the start; an ordinary branch has left the multiplier 1 by then
 
 # Locating a bifurcation.
@@ -68,15 +69,18 @@ class CycleBranch(Result):
     multipliers
         All Floquet multipliers of each orbit, largest first, with the trivial one and those of absent populations.
         Each total that is held, such as the size of a closed population, makes one fewer.
-    start
-        ``hopf``, ``period-doubling`` or ``transcritical``.
-    end
-        One of those, ``range``, ``infinite-period``, ``left-domain``, or a sentence on why it was not finished.
+    start, end
+        ``hopf``, ``period-doubling``, ``transcritical``, ``range``, ``infinite-period``, ``left-domain``, ``closed``
+        for an isola, or a sentence on why it was not finished.
     finished
-        False if ``end`` is such a sentence.
+        False if either is such a sentence.
     note
         Says so if some orbits' multipliers are in doubt. Unless such an orbit is surely unstable, it is given the
         stability of the one before.
+    seasons
+        In a model with seasons, how many make up the period. The multipliers then include no trivial one.
+    unfinished
+        For each end that is not finished, the parameter from which the branch was followed, and the sentence.
     """
 
     parameter: np.ndarray
@@ -89,6 +93,8 @@ class CycleBranch(Result):
     end: str
     finished: bool = True
     note: str = ""
+    seasons: int | None = None
+    unfinished: tuple[tuple[float, str], ...] = ()
 
     def __repr__(self) -> str:
         return f"<cycles from {self.start} at {show(self.parameter[0])} to {self.end} at {show(self.parameter[-1])}>"
@@ -107,19 +113,28 @@ class CycleBranch(Result):
 
 
 def follow_cycles(
-    model: Model, name: str, bounds: tuple[float, float], hopf_points: Iterable[Point]
+    model: Model,
+    name: str,
+    bounds: tuple[float, float],
+    hopf_points: Iterable[Point],
+    sizes: np.ndarray | None = None,
+    search: Callable[[Junctions], Iterable[Junction]] = lambda _: (),
 ) -> tuple[list[CycleBranch], list[Point]]:
     """Follow the cycles born at ``hopf_points`` while the parameter ``name`` stays within ``bounds``.
 
-    Branches that split off by period doubling, or by the invasion of an absent population, are followed too.
-    Returns the branches and the bifurcations found on them.
+    Then follow, both ways, each that ``search`` finds. Branches that split off by period doubling, or by the invasion
+    of an absent population, are followed too. ``sizes`` are the usual ones of the variables. Returns the branches and
+    the bifurcations found on them.
     """
-    junctions = Junctions(model, name, *map(float, bounds))
+    junctions = Junctions(model, name, float(bounds[0]), float(bounds[1]), sizes)
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then refused
         for point in hopf_points:
             junctions.add_hopf(point)
         branches = [_CycleFollower(junctions, birth).follow() for birth in junctions.pending()]
-    return branches, junctions.points
+        for found in search(junctions):
+            branches += _CycleFollower(junctions, found).follow_both_ways()
+            branches += [_CycleFollower(junctions, birth).follow() for birth in junctions.pending()]
+    return branches, junctions.noted_points()
 
 
 def _tests(orbit: Orbit) -> np.ndarray:
@@ -162,23 +177,56 @@ class _CycleFollower:
         self.scale = max(abs(birth.orbit.value), LEAST_SCALE * (self.hi - self.lo))  # of the parameter
 
     def follow(self) -> CycleBranch:
+        """The branch that is born at a bifurcation."""
         self.birth.open = False
         self._add_row(self.birth.orbit, self.birth.laps, self.birth.multipliers)
-        end = self._run()
+        return self._branch(End(self.birth.kind), self._to_end(self.birth.seed()))
+
+    def follow_both_ways(self) -> list[CycleBranch]:
+        """The branch through an ordinary orbit, unless that proves to be one that is known."""
+        orbit, back = self.birth.orbit, _CycleFollower(self.junctions, self.birth)
+        self._add_row(orbit)
+        end = self._leave(orbit, 1)
+        start = end if end is End.CLOSED else back._leave(orbit, -1)
+        self.rows, self.stable = back.rows[::-1] + self.rows, back.stable[::-1] + self.stable
+        self.lost += back.lost
+        known = [self.junctions.holds(outline(*row[:3])) for row in self.rows]
+        return [] if np.mean(known) > MOSTLY else [self._branch(start, end)]
+
+    def _leave(self, orbit: Orbit, direction: int) -> End:
+        """Go from an ordinary orbit to the end of its branch, with the parameter at first moving in ``direction``."""
+        if orbit.value == (self.hi if direction > 0 else self.lo):
+            return End.RANGE
+        first = Orbit(orbit.chart, orbit.z, orbit.tangent * np.copysign(1, direction * orbit.tangent[-1]))
+        self.path, self.forecasts, self.peak = [first], [np.nan], first.top
+        self.signs = np.where(abs(tests := _tests(orbit)) > orbit.noise, np.sign(tests), 0)
+        return self._to_end(first)
+
+    def _to_end(self, first: Orbit) -> End:
+        end = self._run(first)
         if not end.finished and self.path:  # two causes of failure that are no fault of the method
             if all(orbit.neutral for orbit in self.path):
-                end = End.FAMILY
-            elif self.path[-1].grazes:
-                end = End.LEFT_DOMAIN
+                return End.FAMILY
+            if self.path[-1].grazes:
+                return End.LEFT_DOMAIN
+        return end
+
+    def _branch(self, start: End, end: End) -> CycleBranch:
+        if len(self.rows) > 1:
+            self.junctions.outlines.append(np.array([outline(*row[:3]) for row in self.rows]))
         values, periods, extremes, multipliers = map(np.array, zip(*self.rows, strict=True))
         low, high = (dict(zip(self.junctions.model.variables, extremes[:, k].T, strict=True)) for k in (0, 1))
         verdicts = [next((verdict for verdict in self.stable if verdict is not None), False)]
         for verdict in self.stable:
             verdicts.append(verdicts[-1] if verdict is None else verdict)
         stable = np.array(verdicts[1:]) & (end is not End.FAMILY)
-        words = end.value.format(steps=len(self.path))
+        words = [each.value.format(steps=len(self.path)) for each in (start, end)]
         note = f"the multipliers of {self.lost} orbits are in doubt, as the trivial one is far from 1" * (self.lost > 0)
-        return CycleBranch(values, periods, low, high, multipliers, stable, self.birth.kind, words, end.finished, note)
+        stops = tuple(
+            (self.birth.orbit.value, why) for each, why in zip((start, end), words, strict=True) if not each.finished
+        )
+        found = values, periods, low, high, multipliers, stable, words[0], words[1], not stops, note
+        return CycleBranch(*found, unfinished=stops)
 
     def _add_row(self, orbit: Orbit, laps: int = 1, multipliers: np.ndarray | None = None) -> None:
         """Add an ordinary orbit or, if its ``multipliers`` are given, one at a bifurcation."""
@@ -186,8 +234,8 @@ class _CycleFollower:
         multipliers = orbit.multipliers if multipliers is None else multipliers
         self.rows.append((orbit.value, laps * orbit.period, orbit.extremes, multipliers))
 
-    def _run(self) -> End:
-        old, step, bend, work, wasted = self.birth.seed(), FIRST_STEP, None, 0, 0
+    def _run(self, old: Orbit) -> End:
+        step, bend, work, wasted = FIRST_STEP, None, 0, 0
         if old.nodes.shape[2] > MOST_VARIABLES:
             return End.TOO_LARGE
         while work < MOST_WORK and not self._endless():
@@ -199,13 +247,15 @@ class _CycleFollower:
                 if wasted > MOST_WASTED or step < (SHORTEST_STEP if self.path else SHORTEST_FIRST_STEP):
                     return self._infinite_period(branch_ends.ROUGHLY_SETTLED) or refusal.end
                 continue
+            if closed := self.birth.kind == "run" and branch_ends.closing(self.path[0], old, raw):
+                raw = new = closed
             self._locate(old, raw, new)
             self.path.append(new)
             self.lost += math.isinf(new.noise)
             self.forecasts.append(branch_ends.forecast(old, new))
             self.scale, self.peak = max(self.scale, abs(new.value)), np.maximum(self.peak, new.top)
             self._add_row(new)
-            if end := self._ending(old, new):
+            if end := End.CLOSED if closed else self._ending(old, new):
                 return end
             bend = (raw.tangent - old.tangent) / step if new is raw and len(self.path) > 1 else None
             old, step = new, self._next_step(old, raw, new, step)
@@ -312,8 +362,8 @@ class _CycleFollower:
         if junction is None and end is not End.HOPF:
             z = np.append(near.z[:-1], value)
             orbit = near.solve(z, fixed=True) or Orbit(near.chart, z)
-            note = "the simpler cycle that meets this branch is not followed"
-            junction = self.junctions.add(end.value, orbit, follow=False, note=note)
+            junction = self.junctions.add(end.value, orbit, follow=False)
+            self.junctions.strays.append(junction)
         if junction:
             junction.open = False
             self._add_row(junction.orbit, junction.laps, junction.multipliers)

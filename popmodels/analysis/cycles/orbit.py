@@ -31,6 +31,8 @@ MOST_DEMAND = 1.3  # a mesh is kept up to this, so that it lasts for several ste
 SPARE_DEMAND = 1.1  # a new mesh is this much finer than needed, for the same reason
 WASTEFUL = 1.6  # times the intervals that are needed; from there a coarser mesh repays its making
 MOST_MESHES = 12  # tried for one orbit; enough to double from the fewest intervals to the most
+AT_JUMPS = 5  # times as many where the rates jump, since the error there falls only as fast as the width
+PINNED = 1e12  # the weight of a clock in placing the mesh points, beside which nothing else counts
 SLIVER = 1e-4  # of an orbit: a last interval this narrow would be singular, so it joins its neighbour
 
 # Newton's method. The size of an update is its largest weighted entry.
@@ -101,6 +103,8 @@ class Orbit:
         f, f_u, f_p = self.chart.rates(nodes, z[-1], respond=True)
         stages = core.stage_sides(nodes, widths, f, f_p)
         core.solve_stages(core.GAUSS, widths, f_u, stages)
+        if floquet.timetabled(self.chart.system):  # the mesh keeps to the clock, and so stays fine at each jump
+            f = f * (PINNED * (self.chart.present >= self.chart.system.n - 2))
         v = core.solve_cyclic(core.couple(nodes, widths, f, core.stiffness(widths, f_u), stages, self.weights, border))
         changes = core.expand(v, stages, self.weights)
         if len(self.chart.pinned):
@@ -143,7 +147,7 @@ class Orbit:
     def resolved(self, fixed: bool = False) -> "Orbit | None":
         """This solution, solved again on better meshes until it meets the tolerance."""
         orbit: Orbit | None = self
-        for attempt in range(MOST_MESHES):
+        for attempt in range(MOST_MESHES * (AT_JUMPS if floquet.timetabled(self.chart.system) else 1)):
             if orbit is None or (orbit.demand.max() < MOST_DEMAND and (attempt or not orbit._wasteful())):
                 return orbit
             orbit = orbit.remeshed(SPARE_DEMAND * orbit.demand)
@@ -165,6 +169,17 @@ class Orbit:
         chart = self.chart.on_face(np.isin(np.arange(self.chart.system.n), self.chart.present[fading]))
         nodes = np.where(fading, 0.0, self.nodes)[..., np.isin(self.chart.present, chart.present)]
         return Orbit(chart, pack(nodes, np.log(self.widths), self.value))
+
+    @cached_property
+    def phases(self) -> np.ndarray:
+        """In a model with seasons, the time at each node, counted in seasons."""
+        cosine, sine = (self.nodes[..., self.chart.present == self.chart.system.n - k].ravel() for k in (2, 1))
+        return np.unwrap(np.arctan2(sine * self.chart.units[-1], cosine * self.chart.units[-2])) / (2 * np.pi)
+
+    @property
+    def seasons(self) -> int:
+        """How many seasons make up the period."""
+        return round(self.phases[-1] - self.phases[0])
 
     @cached_property
     def turning_points(self) -> np.ndarray:
@@ -205,7 +220,7 @@ class Orbit:
     @property
     def jumps(self) -> bool:
         """The orbit crosses a discontinuity of the rates."""
-        if not floquet.switches(self.chart.system):
+        if not floquet.switches(self.chart.system) or floquet.timetabled(self.chart.system):
             return False
         u = self.nodes.reshape(-1, self.nodes.shape[2])
         return floquet.jumps(self.chart.system, self.chart.parameters(self.value), self.chart.readable(u))
@@ -276,6 +291,9 @@ class Orbit:
             return np.array([1, np.exp(min(exponent, LARGEST_EXPONENT))], dtype=complex)
         widths, u = self._radau_steps(jacobians)
         f, f_u, _ = self.chart.rates(u, self.value)
+        if floquet.timetabled(self.chart.system):  # the flow jumps, so the clock is taken apart from what it drives
+            clock = self.chart.present >= self.chart.system.n - 2
+            f, f_u = f * clock, f_u * (clock == clock[:, None])
         steps, flow = floquet.propagators(widths, f_u), f[:, -1].copy()
         values = floquet.multipliers(steps, flow)
         if abs(values[0] - 1) > ROUGH_FLOW:

@@ -11,6 +11,7 @@ class Point:
 
     ``omega`` and ``l1`` belong to Hopf points, and ``period`` to bifurcations of cycles, whose ``state`` is a point of
     the orbit. ``note`` says what could not be decided, if anything. A ``pitchfork`` has the kind ``transcritical``.
+    In a model with seasons, so many ``seasons`` make up the period, and the state is that at the start of one.
     """
 
     kind: str
@@ -21,6 +22,7 @@ class Point:
     period: float | None = None
     note: str = ""
     pitchfork: bool = False
+    seasons: int | None = None
 
     def __repr__(self) -> str:
         return f"<{self.kind} at {show(self.parameters)}>"
