@@ -232,7 +232,14 @@ def bifurcations(
             note = "The oscillator of {} and {} is taken as a season, and is not shown.".format(*found.variables)
             return replace(diagram, notes=(*diagram.notes, note))
         diagram, space, hopf = _equilibria_diagram(model, parameter, span, samples)
-        return _with_cycles(diagram, space.model, hopf, space.largest, samples) if cycles else diagram
+        if not cycles:
+            return diagram
+        diagram = _with_cycles(diagram, space.model, hopf, space.largest, samples)
+        unstarted = {name: 1 for name in model.variables if name in model.signed and name not in model.initial}
+        if not found and (found := oscillator(model, unstarted)):
+            note = "{} and {} make a season whose strength comes from their start. Give them a start to follow it."
+            return replace(diagram, notes=(*diagram.notes, note.format(*found.variables)), complete=False)
+        return diagram
 
 
 def _seasonal_diagram(model: Model, name: str, span: tuple[float, float], cycles: bool, samples: int) -> Diagram:

@@ -177,6 +177,7 @@ def _refined(guess: Orbit) -> Orbit | None:
     """The isolated cycle near a guess, at its least period; None if there is none."""
     if len(guess.chart.present) < 2 or len(guess.widths) > MOST_INTERVALS:
         return None
+    guess = guess.remeshed(np.ones(len(guess.widths))) if guess.chart.timetabled else guess
     orbit = guess.solve(guess.z, fixed=True, tries=NEWTON_STEPS)
     if orbit is None or (swing := np.ptp(orbit.nodes, axis=(0, 1)).max()) < POINT:
         return None

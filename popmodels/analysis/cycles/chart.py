@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from popmodels.analysis.cycles import collocation as core
 from popmodels.analysis.cycles.floquet import LARGEST_EXPONENT
+from popmodels.analysis.cycles.timetable import cases
 from popmodels.analysis.linear import NONZERO
 from popmodels.compile.system import CompiledSystem
 from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
@@ -44,6 +45,8 @@ class Chart:
     floored = cached_property(lambda self: self.system.density[self.present] & ~self.logged)
     unit = cached_property(lambda self: np.where(self.units > 0, self.units, 1.0)[self.present])
     seasonal = cached_property(lambda self: self.system.symbolic.variables[-1] == SINE)  # the last two are a clock
+    timetabled = cached_property(lambda self: cases(self.system) is not None)  # and only that switches the rates
+    clock = cached_property(lambda self: self.seasonal & (self.present >= self.system.n - 2))
     absent = cached_property(lambda self: np.setdiff1d(np.arange(self.system.n), self.present))
 
     @cached_property

@@ -10,7 +10,6 @@ from popmodels.analysis.linear import NONZERO
 from popmodels.compile.jit import jit
 from popmodels.compile.system import CompiledSystem
 from popmodels.model.functions import choose, floor
-from popmodels.model.system import SINE
 
 REACH = 2.0  # a step may span this many e-foldings or radians; the error is then 1e-8 of the fastest rate
 LARGEST_EXPONENT = 700.0  # exp overflows at 709.8
@@ -26,16 +25,6 @@ RATES_JUMP = "the rates jump, so that their derivatives do not tell how perturba
 def switches(system: CompiledSystem) -> bool:
     """Whether the rates are defined by cases, so that they may have a kink or a jump."""
     return any(rate.has(choose, floor) for rate in system.symbolic.blocks.written)
-
-
-@functools.cache
-def timetabled(system: CompiledSystem) -> bool:
-    """Whether the rates switch, but only by the clock of a `seasonal` model. Perturbations pass such a jump as is."""
-    if not switches(system) or system.symbolic.variables[-1] != SINE:
-        return False
-    blocks = system.symbolic.blocks
-    tests = [case.args[0] for rate in blocks.written for case in rate.atoms(choose, floor)]
-    return not any(test.has(*blocks.x[:-2]) for test in tests)
 
 
 def jumps(system: CompiledSystem, p: np.ndarray, x: np.ndarray, clock: Sequence[int] = ()) -> bool:

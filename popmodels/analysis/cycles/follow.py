@@ -41,6 +41,7 @@ MOST_LOST = 200  # orbits without usable multipliers, and so without bifurcation
 MOST_STANDING, STANDING = 200, 1e-6  # orbits, and the relative change over them; a canard is passed in under a hundred
 MOST_CROSSINGS = 24  # zeros of tests, each the work of tens of orbits; only the endless folds before a loop are more
 OVERHEAD = 5  # variables' worth of work in an interval that does not depend on their number
+MOST_UNFINISHED = 4  # branches, at which the search for more stops: it would find pieces of them, each as costly
 MOSTLY = 0.9  # of its orbits lie on known branches: it is one of those, since a new one leaves them at once
 FAMILY_ORBITS = 10  # all neutral from the start; an ordinary branch has left the multiplier 1 by then
 
@@ -122,18 +123,20 @@ def follow_cycles(
 ) -> tuple[list[CycleBranch], list[Point]]:
     """Follow the cycles born at ``hopf_points`` while the parameter ``name`` stays within ``bounds``.
 
-    Then follow, both ways, each that ``search`` finds. Branches that split off by period doubling, or by the invasion
-    of an absent population, are followed too. ``sizes`` are the usual ones of the variables. Returns the branches and
-    the bifurcations found on them.
+    If those are finished, follow both ways each that ``search`` finds. Branches that split off by period doubling, or
+    by the invasion of an absent population, are followed too. ``sizes`` are the usual ones of the variables. Returns
+    the branches and the bifurcations found on them.
     """
     junctions = Junctions(model, name, float(bounds[0]), float(bounds[1]), sizes)
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then refused
         for point in hopf_points:
             junctions.add_hopf(point)
         branches = [_CycleFollower(junctions, birth).follow() for birth in junctions.pending()]
-        for found in search(junctions):
+        for found in search(junctions) if all(branch.finished for branch in branches) else ():
             branches += _CycleFollower(junctions, found).follow_both_ways()
             branches += [_CycleFollower(junctions, birth).follow() for birth in junctions.pending()]
+            if sum(not branch.finished for branch in branches) >= MOST_UNFINISHED:
+                break
     return branches, junctions.noted_points()
 
 

@@ -42,7 +42,7 @@ def _weights(nodes: np.ndarray, logged: np.ndarray, floored: np.ndarray, span: f
 
 
 @inner
-def _errors(nodes: np.ndarray, widths: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _errors(nodes: np.ndarray, widths: np.ndarray, weights: np.ndarray, smooth: bool) -> np.ndarray:
     """The worst variable's weighted last Legendre coefficient in each interval, with the three safeguards."""
     count, _, n = nodes.shape
     errors = np.zeros(count)
@@ -57,7 +57,7 @@ def _errors(nodes: np.ndarray, widths: np.ndarray, weights: np.ndarray) -> np.nd
                 second += TO_LEGENDRE[STAGES - 1, node] * u
                 third += TO_LEGENDRE[STAGES - 2, node] * u
             for k in (j - 1, j):
-                errors[k] = max(errors[k], CORNER * abs(corner) * widths[k] * weights[start])
+                errors[k] = max(errors[k], smooth * CORNER * abs(corner) * widths[k] * weights[start])
             middle = weights[start + STAGES // 2 * n]
             last, second, third = abs(last) * middle, abs(second) * middle, abs(third) * middle
             share = last / (last + second + third + NONZERO)
@@ -68,11 +68,12 @@ def _errors(nodes: np.ndarray, widths: np.ndarray, weights: np.ndarray) -> np.nd
 
 @jit
 def measure(
-    nodes: np.ndarray, widths: np.ndarray, logged: np.ndarray, floored: np.ndarray, span: float
+    nodes: np.ndarray, widths: np.ndarray, logged: np.ndarray, floored: np.ndarray, span: float, smooth: bool
 ) -> tuple[np.ndarray, ...]:
     """Weights that make a change in each unknown relative, those of the inner product, and each interval's error.
 
     The inner product is the mean over the intervals of the weighted start and log-width, plus the weighted parameter.
+    A corner at a mesh point is an error only if the orbit should be ``smooth``.
     """
     count, _, n = nodes.shape
     weights = _weights(nodes, logged, floored, span)
@@ -83,7 +84,7 @@ def measure(
             metric[start] = weights[start] ** 2 / count
         metric[nodes.size + j] = 1 / count
     metric[-1] = 1 / span**2
-    return weights, metric, _errors(nodes, widths, weights)
+    return weights, metric, _errors(nodes, widths, weights, smooth)
 
 
 @jit

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from popmodels.analysis.cycles import collocation as core
-from popmodels.analysis.cycles import floquet
+from popmodels.analysis.cycles import floquet, timetable
 from popmodels.analysis.cycles.chart import Chart
 from popmodels.analysis.cycles.collocation import NODES, STAGES
 from popmodels.analysis.cycles.floquet import LARGEST_EXPONENT
@@ -31,7 +31,6 @@ MOST_DEMAND = 1.3  # a mesh is kept up to this, so that it lasts for several ste
 SPARE_DEMAND = 1.1  # a new mesh is this much finer than needed, for the same reason
 WASTEFUL = 1.6  # times the intervals that are needed; from there a coarser mesh repays its making
 MOST_MESHES = 12  # tried for one orbit; enough to double from the fewest intervals to the most
-AT_JUMPS = 5  # times as many where the rates jump, since the error there falls only as fast as the width
 PINNED = 1e12  # the weight of a clock in placing the mesh points, beside which nothing else counts
 SLIVER = 1e-4  # of an orbit: a last interval this narrow would be singular, so it joins its neighbour
 
@@ -50,6 +49,7 @@ MOST_RADAU_STEPS = 4000  # round an orbit; on a stiffer one they are longer, whi
 # On a repelling orbit they magnify another part, so the trivial multiplier decides whether they have helped.
 SMOOTHING_STEPS = 3
 ROUGH_FLOW = 1e-5  # they are tried from this error in the trivial multiplier, which an ordinary orbit stays below
+SHORT_OF_SWITCH = 1e-5  # of an interval: its end is read this much early, beyond the error of the polynomial clock
 MOST_CUTS = 1e12  # of one interval, only so that their sum is finite
 HOPELESS = -1e20  # a logarithm of a multiplier below this comes from dividing by TINY, and stands for minus infinity
 LEAST_NOISE = 1e-8  # in a multiplier: the error of steps of floquet.REACH
@@ -75,8 +75,9 @@ class Orbit:
         self.widths = np.exp(log_widths)
         self.mesh = np.concatenate([[0.0], self.widths.cumsum()])
         self.period, self.powers = float(self.mesh[-1]), core.TO_POWERS @ self.nodes
-        self.weights, self.metric, errors = measure(self.nodes, self.widths, chart.logged, chart.floored, chart.span)
-        tolerance = MESH_ERROR / (KINKED if floquet.switches(chart.system) else 1)
+        measured = measure(self.nodes, self.widths, chart.logged, chart.floored, chart.span, not chart.timetabled)
+        self.weights, self.metric, errors = measured
+        tolerance = MESH_ERROR / (KINKED if floquet.switches(chart.system) and not chart.timetabled else 1)
         self.demand = np.maximum((errors / tolerance) ** (1 / STAGES), LEAST_DEMAND)
 
     def unpack(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,8 +104,8 @@ class Orbit:
         f, f_u, f_p = self.chart.rates(nodes, z[-1], respond=True)
         stages = core.stage_sides(nodes, widths, f, f_p)
         core.solve_stages(core.GAUSS, widths, f_u, stages)
-        if floquet.timetabled(self.chart.system):  # the mesh keeps to the clock, and so stays fine at each jump
-            f = f * (PINNED * (self.chart.present >= self.chart.system.n - 2))
+        if self.chart.timetabled:  # the mesh keeps to the clock, and so to its switches
+            f = f * PINNED * self.chart.clock
         v = core.solve_cyclic(core.couple(nodes, widths, f, core.stiffness(widths, f_u), stages, self.weights, border))
         changes = core.expand(v, stages, self.weights)
         if len(self.chart.pinned):
@@ -136,6 +137,7 @@ class Orbit:
         total = np.concatenate([[0.0], demand.cumsum()])
         count = min(max(int(total[-1]) + 1, FEWEST_INTERVALS), MOST_INTERVALS)
         edges = self.times(np.interp(np.arange(count + 1) * (total[-1] / count), total, np.arange(len(total))))
+        edges = timetable.with_switches(edges, self.switch_times) if self.chart.timetabled else edges
         widths = edges[1:] - edges[:-1]
         places = self.places((edges[:-1, None] + widths[:, None] * NODES).ravel())
         moves, stretches = self.unpack(self.tangent)
@@ -147,7 +149,7 @@ class Orbit:
     def resolved(self, fixed: bool = False) -> "Orbit | None":
         """This solution, solved again on better meshes until it meets the tolerance."""
         orbit: Orbit | None = self
-        for attempt in range(MOST_MESHES * (AT_JUMPS if floquet.timetabled(self.chart.system) else 1)):
+        for attempt in range(MOST_MESHES):
             if orbit is None or (orbit.demand.max() < MOST_DEMAND and (attempt or not orbit._wasteful())):
                 return orbit
             orbit = orbit.remeshed(SPARE_DEMAND * orbit.demand)
@@ -173,13 +175,20 @@ class Orbit:
     @cached_property
     def phases(self) -> np.ndarray:
         """In a model with seasons, the time at each node, counted in seasons."""
-        cosine, sine = (self.nodes[..., self.chart.present == self.chart.system.n - k].ravel() for k in (2, 1))
-        return np.unwrap(np.arctan2(sine * self.chart.units[-1], cosine * self.chart.units[-2])) / (2 * np.pi)
+        cosine, sine = (self.nodes * self.chart.unit)[..., self.chart.clock].reshape(-1, 2).T
+        return np.unwrap(np.arctan2(sine, cosine)) / (2 * np.pi)
 
     @property
     def seasons(self) -> int:
         """How many seasons make up the period."""
         return round(self.phases[-1] - self.phases[0])
+
+    @cached_property
+    def switch_times(self) -> np.ndarray:
+        """When the clock switches the rates, other than at the start."""
+        first = (timetable.switch_phases(self.chart.system, self.chart.parameters(self.value)) - self.phases[0]) % 1
+        shares = (first + np.arange(self.seasons)[:, None]).ravel() / self.seasons
+        return self.period * shares[np.minimum(shares, 1 - shares) > timetable.ON_TIME]
 
     @cached_property
     def turning_points(self) -> np.ndarray:
@@ -220,7 +229,10 @@ class Orbit:
     @property
     def jumps(self) -> bool:
         """The orbit crosses a discontinuity of the rates."""
-        if not floquet.switches(self.chart.system) or floquet.timetabled(self.chart.system):
+        if self.chart.timetabled:  # that does no harm on a mesh point
+            misses = abs(self.switch_times[:, None] - self.mesh).min(axis=1)
+            return bool((misses > timetable.ON_TIME * self.period).any())
+        if not floquet.switches(self.chart.system):
             return False
         u = self.nodes.reshape(-1, self.nodes.shape[2])
         return floquet.jumps(self.chart.system, self.chart.parameters(self.value), self.chart.readable(u))
@@ -247,8 +259,10 @@ class Orbit:
         cuts = (cuts * min(1, MOST_RADAU_STEPS / (cuts.sum() + 1))).astype(int) + 1
         shares = (1 / cuts).repeat(cuts)
         places = (shares.cumsum() - shares)[:, None] + shares[:, None] * core.RADAU_NODES
+        places[:, -1] -= self.chart.timetabled * SHORT_OF_SWITCH
         u = interpolate(self.powers, places.ravel()).reshape(len(shares), STAGES, -1)
-        u[cuts.cumsum() - 1, -1] = np.concatenate([self.nodes[1:, 0], self.nodes[:1, 0]])
+        if not self.chart.timetabled:
+            u[cuts.cumsum() - 1, -1] = np.concatenate([self.nodes[1:, 0], self.nodes[:1, 0]])
         return shares * self.widths.repeat(cuts), u
 
     def rare(self, members: Sequence[int]) -> RareGrowth:
@@ -291,8 +305,8 @@ class Orbit:
             return np.array([1, np.exp(min(exponent, LARGEST_EXPONENT))], dtype=complex)
         widths, u = self._radau_steps(jacobians)
         f, f_u, _ = self.chart.rates(u, self.value)
-        if floquet.timetabled(self.chart.system):  # the flow jumps, so the clock is taken apart from what it drives
-            clock = self.chart.present >= self.chart.system.n - 2
+        if self.chart.timetabled:  # the flow jumps, so the clock is taken apart from what it drives
+            clock = self.chart.clock
             f, f_u = f * clock, f_u * (clock == clock[:, None])
         steps, flow = floquet.propagators(widths, f_u), f[:, -1].copy()
         values = floquet.multipliers(steps, flow)

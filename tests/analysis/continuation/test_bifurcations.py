@@ -215,7 +215,8 @@ def test_degenerate_hopf_points_say_so():
 def test_a_hopf_point_whose_cycles_are_not_followed_is_noted():  # Roessler's system with a = b has a fold there too
     model = pm.Model({"x": "-y - z", "y": "x + y/5", "z": "1/5 + z*(x - c)"}, {"c": 1}, signed=["x", "y", "z"])
     d = pm.bifurcations(model, "c", (0.3, 1))
-    assert not d.cycles and d.notes == ("No cycles were followed from the degenerate Hopf point at c = 0.4.",)
+    assert d.notes == ("No cycles were followed from the degenerate Hopf point at c = 0.4.",) and not d.complete
+    assert [(c.start, c.end) for c in d.cycles] == [("hopf", "range")]  # a run finds them, and they lead back to it
 
 
 def test_branches_that_run_away_or_cannot_be_finished_are_kept_and_marked(monkeypatch):

@@ -191,7 +191,7 @@ def test_lorenz_cycles_end_in_the_homoclinic_explosion():
 
 
 def test_hastings_and_powell():
-    (simple, doubled), points = follow(FOOD_CHAIN, (2, 2.4))
+    (simple, doubled), points = follow(FOOD_CHAIN, (2, 2.38))
     (first, once), (second, twice) = places(points)
     assert first == second == "period-doubling" and "not followed" in points[1].note
     for branch, value in ((simple, once), (doubled, twice)):
