@@ -63,13 +63,13 @@ def test_a_subharmonic_is_born_in_a_fold_and_the_diagram_is_drawn():
 
 
 def test_school_terms():
-    (point,) = pm.bifurcations(epidemic("where(mod(t, 1) < 0.7, 1, -1)"), "a", (0, 0.05)).points
+    (point,) = pm.bifurcations(epidemic("where(cos(2*pi*t) < 0.5, 1, -1)"), "a", (0, 0.05)).points
 
     def growth(t, s, i):
-        contact = 500 * (1 + point.parameters["a"] * (1 if t < 0.7 else -1))
+        contact = 500 * (1 + point.parameters["a"] * (1 if 1 / 6 < t < 5 / 6 else -1))
         return [0.02 * (1 / s - 1) - contact * i, contact * s - 30]
 
-    assert abs(multipliers(growth, point, [0.7]) + 1).min() < 1e-5
+    assert abs(multipliers(growth, point, [1 / 6, 5 / 6]) + 1).min() < 1e-5
 
 
 def test_a_constant_state_is_invaded_and_the_forced_cycle_gives_way_to_a_torus():
@@ -119,5 +119,5 @@ def test_what_cannot_be_followed_is_said():
         pm.bifurcations(pm.Model({"x": "x*(a - t - x)"}, {"a": 1}), "a", (0, 1))
     unstarted = pm.bifurcations(epidemic("u", {"u": "-2*pi*v", "v": "2*pi*u"}), "a", (0, 0.1))
     assert not unstarted.complete and "Give them a start" in unstarted.notes[-1]
-    moving = pm.bifurcations(epidemic("where(mod(t, 1) < 20*a, 1, -1)"), "a", (0.01, 0.04))
+    moving = pm.bifurcations(epidemic("where(cos(2*pi*t) < 20*a, 1, -1)"), "a", (0.01, 0.04))
     assert not moving.complete and "rates jump" in moving.notes[0]

@@ -191,9 +191,10 @@ def test_lorenz_cycles_end_in_the_homoclinic_explosion():
 
 
 def test_hastings_and_powell():
-    (simple, doubled), points = follow(FOOD_CHAIN, (2, 2.38))
-    (first, once), (second, twice) = places(points)
-    assert first == second == "period-doubling" and "not followed" in points[1].note
+    (simple, doubled, fourfold), points = follow(FOOD_CHAIN, (2, 2.4))  # a run finds the last
+    (first, once), (second, twice), _ = places(points)
+    assert first == second == fourfold.start == "period-doubling" and fourfold.parameter[0] == twice
+    assert ["not followed" in point.note for point in points] == [False, False, True]
     for branch, value in ((simple, once), (doubled, twice)):
         row = np.flatnonzero(branch.stable)[-1]
         assert branch.parameter[row] == value and branch.multipliers[row].real.min() == near(-1, 1e-6)
