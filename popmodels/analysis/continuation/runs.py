@@ -11,7 +11,7 @@ from popmodels.analysis.continuation.sampling import spaced
 from popmodels.analysis.cycles.chart import Chart, kept_positive
 from popmodels.analysis.cycles.collocation import NODES
 from popmodels.analysis.cycles.follow import FIRST_STEP
-from popmodels.analysis.cycles.junctions import DOUBLINGS, Junction, Junctions, outline
+from popmodels.analysis.cycles.junctions import Junction, Junctions, outline
 from popmodels.analysis.cycles.orbit import FEWEST_INTERVALS, MOST_INTERVALS, Orbit, pack
 from popmodels.model.totals import total_weights
 from popmodels.solve.trajectory import integrate
@@ -58,8 +58,7 @@ def reached_cycles(junctions: Junctions, samples: int) -> Iterator[Junction]:
 
 def _unless_held(junctions: Junctions, orbit: Orbit | None) -> Iterator[Junction]:
     if orbit and not junctions.holds(outline(orbit.value, orbit.period, orbit.extremes)):
-        doubled = orbit.chart.seasonal and orbit.seasons % 2 == 0
-        yield Junction("run", orbit, orbit.multipliers, doublings=DOUBLINGS * doubled)
+        yield Junction("run", orbit, orbit.multipliers)
 
 
 def _starts(junctions: Junctions, samples: int) -> Iterator[tuple[float, np.ndarray]]:

@@ -175,6 +175,7 @@ class _CycleFollower:
         self.peak = np.array(-np.inf)  # of each coordinate, along the branch
         self.signs = np.empty(0)  # of the tests, when they were last clear of zero
         self.lost = 0  # orbits whose multipliers are lost in the noise
+        self.depth = 0  # in a cascade, of the doubling at which the branch ends
         self.crossings = 0  # zeros of tests that were located
         self.turn = 0.0  # of the branch in the latest step; not measured in the first, from a degenerate orbit
         self.scale = max(abs(birth.orbit.value), LEAST_SCALE * (self.hi - self.lo))  # of the parameter
@@ -189,10 +190,13 @@ class _CycleFollower:
         """The branch through an ordinary orbit, unless that proves to be one that is known."""
         orbit, back = self.birth.orbit, _CycleFollower(self.junctions, self.birth)
         self._add_row(orbit)
+        earlier = len(self.junctions.known)
         end = self._leave(orbit, 1)
         start = end if end is End.CLOSED else back._leave(orbit, -1)
         self.rows, self.stable = back.rows[::-1] + self.rows, back.stable[::-1] + self.stable
         self.lost += back.lost
+        for junction in self.junctions.known[earlier:]:  # only now is it known how deep in a cascade they lie
+            junction.doublings += max(self.depth, back.depth)
         known = [self.junctions.holds(outline(*row[:3])) for row in self.rows]
         return [] if np.mean(known) > MOSTLY else [self._branch(start, end)]
 
@@ -368,7 +372,7 @@ class _CycleFollower:
             junction = self.junctions.add(end.value, orbit, follow=False)
             self.junctions.strays.append(junction)
         if junction:
-            junction.open = False
+            junction.open, self.depth = False, junction.doublings
             self._add_row(junction.orbit, junction.laps, junction.multipliers)
         return end
 
