@@ -1,6 +1,7 @@
 """Run the notebooks and the manual's examples of a released commit on the package as it is now: ``make released``.
 
-nbval also compares each notebook's outputs with those stored in that commit. A corrected result shows as a difference.
+nbval also compares the text of each paper's outputs with that stored in the commit, so a corrected result shows as a
+difference. The index reads today's results and the analysis words its own findings, so those two need only run.
 """
 
 import io
@@ -11,6 +12,12 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+CONFTEST = """
+def pytest_collectstart(collector):
+    if hasattr(collector, "skip_compare"):
+        collector.skip_compare += ("text/html",)  # the layout may change, and the same content is there as text
+        collector.compare_outputs = collector.path.stem not in ("index", "analyze")
+"""
 
 
 def main(commit: str) -> int:
@@ -21,6 +28,7 @@ def main(commit: str) -> int:
         files.extractall(folder, filter="data")
         for current in ("popmodels", "data"):  # the manual's test of adding a paper copies these
             Path(folder, current).symlink_to(ROOT / current, target_is_directory=True)
+        Path(folder, "conftest.py").write_text(CONFTEST, encoding="utf-8")
         options = ["--nbval", "--nbval-current-env", "--numprocesses", "2", "--dist", "loadscope", "--quiet"]
         tests = ["notebooks", "tests/test_docs.py", "-k", "not links_lead"]
         return subprocess.call([sys.executable, "-m", "pytest", *options, *tests], cwd=folder)
