@@ -17,7 +17,8 @@ from popmodels.model.totals import total_weights
 from popmodels.solve.trajectory import integrate
 
 # The starts. Each sample value gets the model's own; the scattered ones have a value each, to cover the gaps.
-SCATTERED_RUNS = 6  # without seasons, where a miss is rare and the runs are a tenth of a small diagram's time
+SCATTERED_RUNS = 8  # without seasons: a balance of missed isolas against time
+SCATTERED_PLANE = 2  # in a plane where Hopf points have given cycles: others are rare, and the diagram is quick
 SCATTERED_SEASONAL = 24  # with seasons, where runs are the only way in and subharmonics have small basins
 DECADES = (-2.5, 0.7)  # of a density about its usual size: far into a trough, and beyond most peaks
 FAR_OUT = (0.3, 0.7)  # likewise, beyond most peaks in every variable
@@ -69,7 +70,10 @@ def _starts(junctions: Junctions, samples: int) -> Iterator[tuple[float, np.ndar
     totals, n = weights[(weights >= 0).all(axis=1)], len(sizes)
     bases = [*(_on_faces(chart, np.where(own == 0, LEAST_UNIT * sizes, own), totals) if chart.seasonal else ()), own]
     starts = [(value, x.copy()) for x in bases for value in spaced(span, samples)]
-    random, count = np.random.default_rng(0), max(samples, SCATTERED_SEASONAL if chart.seasonal else SCATTERED_RUNS)
+    usual = (
+        SCATTERED_SEASONAL if chart.seasonal else SCATTERED_PLANE if n == 2 and junctions.outlines else SCATTERED_RUNS
+    )
+    random, count = np.random.default_rng(0), max(usual, samples - 1)
     for k, value in enumerate(spaced(span, count + 2)[1:-1]):
         # Every second start is far out, from where a run meets the outermost cycle first.
         x = sizes * 10 ** random.uniform(*(FAR_OUT if k % 2 else DECADES), n)
@@ -153,7 +157,9 @@ def _return_time(t: np.ndarray, offsets: np.ndarray) -> float:
     share = ahead[k] / (ahead[k] - ahead[k + 1])
     gaps = abs(offsets[k] + share[:, None] * (offsets[k + 1] - offsets[k])).max(axis=1)
     chords = abs(offsets[k + 1] - offsets[k]).max(axis=1)  # each cuts a corner by about its square
-    return next(iter((t[-1] - t[k] - share * (t[k + 1] - t[k]))[gaps < REPEATS + chords**2 / 2].tolist()), 0.0)
+    extents = np.maximum.accumulate(abs(offsets[::-1]).max(axis=1))[::-1][k]  # a spiral's last laps are small
+    repeats = gaps < REPEATS * extents + chords**2 / (4 * extents)
+    return next(iter((t[-1] - t[k] - share * (t[k + 1] - t[k]))[repeats].tolist()), 0.0)
 
 
 def _node_times(edges: np.ndarray) -> np.ndarray:
