@@ -74,7 +74,7 @@ def reproduce(
     papers: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="PAPER", help="All papers, if none is named. Our closing notebook is called coexistence."
+            metavar="PAPER", help="All papers, if none is named. Our own notebooks are called coexistence and tutorial."
         ),
     ] = None,
     changes: Changes = None,
@@ -215,6 +215,8 @@ def _print_verdicts(folders: list[Path]) -> None:
             table.add_row(folder.name, Text(claim["id"]), verdict, claim.get("basis") or "")
         table.add_section()
         claims += own
+    if not claims:
+        return
     Console().print(table)
     counts = tally({"claims": claims})
     parts = [f"{count} {verdict}" for verdict, count in counts["verdicts"].items()]

@@ -93,6 +93,13 @@ def test_progress_and_verdicts_suit_an_ascii_pipe(first):
     assert sorted(line.split()[1] for line in done.stderr.splitlines()) == ["done", "done", "running", "running"]
 
 
+def test_the_tutorial_runs_when_named_and_prints_no_table_of_verdicts(tmp_path):
+    done = popmodels("reproduce", "tutorial", "-p", "last_day", 12, "-p", "amplitude", 0, cwd=tmp_path)
+    assert done.returncode == 0 and done.stdout.startswith("Read it at"), done.stdout + done.stderr
+    _, low, high = results(tmp_path / "results/tutorial")["values"]["q"]
+    assert low < 1 < high  # all 25 days put it above 1
+
+
 def test_the_executed_notebook_holds_no_paths_timings_or_widgets(first):
     text = (first[0] / "toy1990/toy1990.ipynb").read_text(encoding="utf-8")
     notebook = nbformat.reads(text, as_version=4)

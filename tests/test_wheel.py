@@ -57,7 +57,8 @@ def install(tmp_path_factory):
 @pytest.mark.wheel
 def test_the_wheel_carries_notebooks_and_data_but_no_bulk(wheel):
     names = zipfile.ZipFile(wheel).namelist()
-    for pattern in ("notebooks/*.ipynb", "data/models/*.*", "data/published/*.*", "data/results/*/results.json"):
+    data = ("data/*.*", "data/models/*.*", "data/published/*.*", "data/results/*/results.json")
+    for pattern in ("notebooks/*.ipynb", *data):
         expected = {f"popmodels/_bundled/{path.relative_to(ROOT).as_posix()}" for path in ROOT.glob(pattern)}
         assert expected and expected <= set(names)
     assert "popmodels/py.typed" in names
@@ -77,7 +78,7 @@ def test_installed_and_used_outside_the_checkout(install, wheel, tmp_path, sourc
     call(command, "analyze", "lab/models/rosenzweig-macarthur.toml", "--vary", "K", 1, 6, cwd=tmp_path, **ascii_only)
     for page in ("index.html", "rosenzweig-macarthur/analyze.html", *(f"{name}/{name}.html" for name in names)):
         assert "<h1" in (tmp_path / "results" / page).read_text(encoding="utf-8")
-    for name in ("index", "analyze") if source == "wheel" else ():  # the copies must not need the checkout either
+    for name in ("index", "analyze", "tutorial") if source == "wheel" else ():  # nor may the copies need the checkout
         call(command.with_name("papermill"), f"{name}.ipynb", f"{name}.ipynb", cwd=tmp_path / "lab")
     assert {name: data for name, data in snapshot(package).items() if "__pycache__" not in name} == before
 

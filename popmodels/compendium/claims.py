@@ -64,6 +64,8 @@ def card(claim: Mapping[str, Any], lines: Sequence[str]) -> Output:
 
 def claims_table(claims: Sequence[Mapping[str, Any]], page: str = "") -> Output:
     """Claims and their verdicts, each linked to its evidence on ``page``."""
+    if not claims:
+        return Output("no verdicts", "<p>This notebook passes no verdicts.</p>")
     cell = '<td style="text-align:left">'
     rows = "".join(
         f'<tr>{cell}<a href="{escape(page)}#claim-{escape(c["id"])}">{escape(c["id"])}</a></td>'

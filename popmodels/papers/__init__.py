@@ -18,7 +18,7 @@ from popmodels.model.errors import unknown
 __all__ = ["Parameter", "published"]
 
 #: Notebooks of our own, which have a module here but run only when they are named.
-OURS = ("coexistence",)
+OURS = ("coexistence", "tutorial")
 
 
 @dataclass(frozen=True)

@@ -169,6 +169,15 @@ def test_figures_and_verdicts_lead_to_their_evidence(reproduced, name):
     assert f"numba\xa0{results['versions']['numba']}" in verdicts.get_text()
 
 
+def test_the_tutorial_shows_the_code_to_copy_and_is_not_among_the_verdicts(reproduced):
+    folder = reproduced[0]
+    chapter = soup(folder / "tutorial/tutorial.html")
+    assert any("pm.fit(" in code.get_text() for code in chapter.select("main > .highlight"))
+    assert all("For this page only" in fold.get_text() for fold in chapter.select("details.code"))
+    assert soup(folder / "index.html").select_one("#onward a[href='tutorial/tutorial.html']")
+    assert not soup(folder / "verdicts.html").find(id="tutorial")
+
+
 @pytest.mark.parametrize("address", PAGES)
 def test_no_link_is_dead(out, address):
     assert list(dead_links(out / address)) == []
@@ -265,6 +274,7 @@ def test_old_and_new_results_bind_and_a_fault_counts_once(tmp_path):
     counts = [[" ".join(dd.get_text().split()) for dd in each.select("dd")] for each in front.select(".counts")]
     apart = ["1 proved, 1 certified", "1 misprint in the text we worked from"]
     assert counts == [["1 confirmed 2 refuted", *apart], ["1 confirmed 1 refuted", *apart], ["1 refuted"]]
-    assert "gomez2025" in front.select_one(".aside").get_text() and "reproduce coexistence" in front.get_text()
+    assert "gomez2025" in front.select_one(".aside").get_text()
+    assert all(f"reproduce {name} --out" in front.get_text() for name in papers.OURS)
     listed = [[a.get_text() for a in table.select("a")] for table in verdicts.select("table")]
     assert listed == [["holds", "fault", "twin"], ["slip"], ["extra"], ["a"]]

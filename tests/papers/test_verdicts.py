@@ -34,3 +34,8 @@ def test_every_other_claim_is_confirmed_and_each_refutation_has_a_figure(name):
     expected = {claim: verdict for verdict, ids in EXPECTED[name].items() for claim in ids.split()}
     assert {c["id"]: c["verdict"] for c in claims if c["verdict"] != "confirmed"} == expected
     assert [c["id"] for c in claims if c["verdict"] == "refuted" and not c["figure"]] == []
+
+
+def test_only_the_tutorial_passes_no_verdict():
+    assert set(papers.names()) == {*EXPECTED, "tutorial"}
+    assert results.read(papers.bundled("data/results/tutorial/results.json"))["claims"] == []
