@@ -1,7 +1,9 @@
 """Estimate parameters and starts from counts, and say how well the counts determine them."""
 
+import itertools
+import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -22,6 +24,7 @@ _LEVEL = 0.95  # of the intervals, by convention
 _STARTS = 24  # by trial: enough for cycles from guesses that are off by a factor of 3
 _DEPENDENT = 1e-7  # a singular value of the Jacobian, with columns of length 1, that is zero but for the solver's error
 _INVOLVED = 1e-3  # an unknown's part in such a direction that is more than that error
+_POOR = 0.5  # of the counts' variance left unexplained; a cycle that is out of step leaves nearly all
 _NEGLIGIBLE = 0.01  # of one count's variance: a gain in the sum of squares that moves no estimate by 0.1 standard error
 
 
@@ -89,22 +92,14 @@ def fit(
             f"Too few data: {problem.count} counts, apart from those that serve as starts, for {len(problem.names)} "
             "unknowns. There must be more counts than unknowns."
         )
-    if not (minima := search(problem, starts, seed)):
+    minima, agreeing = search(problem, starts, seed)
+    if not minima:
         raise ModelError(
             "From no guess could the model be run to the last time"
             + " with every counted variable above 0, as the log scale needs" * problem.log
             + ". It may blow up, leave its domain or stall: see what simulate does, and give better guesses."
         )
-    result = Fit(problem, minima)
-    if not result.converged:
-        warnings.warn(_UNFINISHED, RuntimeWarning, stacklevel=2)
-    return result
-
-
-_UNFINISHED = (
-    "The fit did not converge: the sum of squares was still falling where the search ended, so neither the estimates "
-    "nor the intervals can be trusted. Try other guesses, bounds, or fewer unknowns."
-)
+    return Fit(problem, minima, bounds, lone=agreeing == 1 < starts)
 
 
 def _read_names(model: Model, names: Any) -> list[str]:
@@ -138,8 +133,8 @@ class Fit(Result):
         Whether the search ended at a minimum.
     """
 
-    def __init__(self, problem: Residuals, minima: list[Minimum]) -> None:
-        self._problem, self._minima, best = problem, minima, minima[0]
+    def __init__(self, problem: Residuals, minima: list[Minimum], bounded: Container[str], lone: bool) -> None:
+        self._problem, self._minima, self._lone, best = problem, minima, lone, minima[0]
         values = problem.coordinates.decode(best.point)
         self.parameters: dict[str, float] = dict(zip(problem.names, values.tolist(), strict=True))
         self.rss, self.residuals, self.scale = best.rss, best.residuals, "log" if problem.log else "linear"
@@ -152,57 +147,75 @@ class Fit(Result):
         lengths[lengths == 0] = 1
         _, singular, directions = np.linalg.svd(best.jacobian / lengths, full_matrices=False)
         self._confounded = np.linalg.norm(directions[singular < _DEPENDENT], axis=0) > _INVOLVED
-        self._rank = int((singular >= _DEPENDENT).sum())
-        self._variance = problem.variance(best.rss, self._rank)
+        rank = int((singular >= _DEPENDENT).sum())
+        self._variance = problem.variance(best.rss, rank)
         # What a move of each unknown by itself would still gain, within its bounds and a factor of e.
         slope = best.residuals @ best.jacobian
         move = np.clip(-slope / lengths**2, problem.low - best.point, problem.high - best.point).clip(-1, 1)
         gain = -2 * slope * move - (lengths * move) ** 2
         self.converged = bool(best.stopped and gain.max() < _NEGLIGIBLE * self._variance)
 
+        self._allowed = self._variance * stdtrit(problem.count - rank, (1 + _LEVEL) / 2) ** 2
+        self._warnings: list[str] = []
+        if not self.converged:
+            self._warn(
+                "The fit did not converge: the sum of squares was still falling where the search ended, so neither the "
+                "estimates nor the intervals can be trusted. Try other guesses, bounds, or fewer unknowns."
+            )
+        for i, name in enumerate(problem.parameters):
+            pressed = slope[i] > lengths[i] * max(lengths[i], math.sqrt(self._allowed))  # past 0, and clearly so
+            if pressed and self.converged and problem.ranges[i, 0] == 0 and name not in bounded:
+                self._warn(
+                    f"{name} is kept positive like its guess, but the data ask for less than 0. "
+                    f"If it may be negative, give bounds={{{name!r}: (None, None)}}."
+                )
+
+    def _warn(self, message: str) -> None:
+        self._warnings.append(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+
     @cached_property
-    def _profiles(self) -> tuple[np.ndarray, Minimum]:
-        """The ends of each interval as coordinates, infinite if open and NaN if lost; and the best fit that was met."""
-        problem = self._problem
-        allowed = self._variance * stdtrit(problem.count - self._rank, (1 + _LEVEL) / 2) ** 2
-        found = [profile_end(problem, self._minima, i, s, allowed) for i in range(len(problem.names)) for s in (-1, 1)]
-        ends, fits = zip(*found, strict=True)
-        return np.array(ends, dtype=float).reshape(-1, 2), min(fits, key=lambda each: each.rss)
+    def _profiles(self) -> np.ndarray:
+        """The ends of each interval as coordinates: infinite if open, and NaN if the profile was lost."""
+        problem, sides = self._problem, itertools.product(range(len(self.parameters)), (-1, 1))
+        ends, fits = zip(*(profile_end(problem, self._minima, *side, self._allowed) for side in sides), strict=True)
+        if (lowest := min(fits, key=lambda each: each.rss)).rss < self.rss - _NEGLIGIBLE * self._variance:
+            better = show(dict(zip(problem.names, problem.coordinates.decode(lowest.point), strict=True)))
+            self._warn(f"This is not the best fit: the sum of squares is {lowest.rss:.6g} at {better}. Start there.")
+        return np.array(ends, dtype=float).reshape(-1, 2)
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
         """95% intervals by profile likelihood. A side that the data leave open is 0, infinite, or the bound given."""
-        problem, ends = self._problem, self._profiles[0]
+        problem, ends = self._problem, self._profiles
         values = np.where(np.isfinite(ends), problem.coordinates.decode(ends.T).T, problem.ranges)
         return {name: (low, high) for name, (low, high) in zip(problem.names, values.tolist(), strict=True)}
 
     @property
     def undetermined(self) -> tuple[str, ...]:
         """The unknowns whose intervals have an open side."""
-        return tuple(
-            n for n, ends in zip(self.parameters, self._profiles[0], strict=True) if not np.isfinite(ends).all()
-        )
+        return tuple(n for n, ends in zip(self.parameters, self._profiles, strict=True) if not np.isfinite(ends).all())
 
     @property
     def notes(self) -> list[str]:
         """What the data cannot determine, what went wrong, and what was assumed."""
-        problem, (ends, lowest) = self._problem, self._profiles
-        notes = [] if self.converged else [_UNFINISHED]
-        if lowest.rss < self.rss - _NEGLIGIBLE * self._variance:
-            better = show(dict(zip(problem.names, problem.coordinates.decode(lowest.point), strict=True)))
-            notes.append(f"This is not the best fit: the sum of squares is {lowest.rss:.6g} at {better}. Start there.")
-        confounded = self._confounded & np.isinf(ends).any(axis=1)
+        problem, ends = self._problem, self._profiles
+        notes = list(self._warnings)
+        if self.rss > _POOR * problem.count * problem.spread**2 + _NEGLIGIBLE * self._variance:
+            notes.append("The fit explains less than half the counts' variance. Plot it: it may be a false minimum.")
+        elif self._lone:
+            notes.append("Only one start reached this minimum, so there may be a better one. Try more starts.")
+        # An estimate that has run to 0 or to infinity has no effect there either, but has a limit on its other side.
+        moving = self._minima[0].jacobian.any(axis=0)
+        confounded = self._confounded & np.where(moving, np.isinf(ends).any(axis=1), np.isinf(ends).all(axis=1))
         if tied := ", ".join(np.array(problem.names)[confounded]):
             cause = "a combination of them" if confounded.sum() > 1 else "it"
             notes.append(f"The data cannot determine {tied}: {cause} can change with no effect on the fitted counts.")
         for i, name in enumerate(problem.names):
-            sides = " or ".join(np.array(["lower", "upper"])[np.isinf(ends[i])])
-            if sides and not confounded[i]:
-                notes.append(
-                    f"The data cannot determine {name}: they set no {sides} limit in {show([*problem.ranges[i]])}."
-                )
-                if ends[i, 0] == -np.inf and problem.ranges[i, 0] == 0 and name in problem.parameters:
-                    notes[-1] += f" If it may be negative, give bounds={{{name!r}: (None, None)}}."
+            sides = zip(("lower", "upper"), ends[i], problem.ranges[i], strict=True)
+            lacking = [f"no {s} limit" + f" short of {b:g}" * math.isfinite(b) for s, end, b in sides if np.isinf(end)]
+            if lacking and not confounded[i]:
+                notes.append(f"The data cannot determine {name}: they set {' and '.join(lacking)}.")
             if np.isnan(ends[i]).any():
                 notes.append(f"The profile of {name} could not be followed to its end, so that side is left open.")
         return notes + [_place(k, len(self.data)) + n for k, each in enumerate(problem.experiments) for n in each.notes]

@@ -72,8 +72,11 @@ class Residuals:
         Of the unknowns, with ``(low, high)`` in their own units.
     guess, low, high
         The same as points.
-    spread, least_variance
-        The standard deviation of the counts, on the scale of the fit; and the least noise that can be told from none.
+    spread, crossings
+        The standard deviation of the counts about their columns' means, on the scale of the fit; and the most times
+        that a column crosses its mean.
+    count, least_variance
+        The number of residuals, and the least noise in one that can be told from none.
     """
 
     def __init__(
@@ -97,7 +100,11 @@ class Residuals:
         self.guess, self.low, self.high = map(self.coordinates.encode, (guess, *self.ranges.T))
         counts = np.concatenate([series.observed for series in self.series])
         size = 1.0 if log else float(np.sqrt(np.mean(counts**2))) or 1.0
-        self.count, self.spread, self.least_variance = len(counts), counts.std() or size, (_LEAST_NOISE * size) ** 2
+        self.count, self.least_variance = len(counts), (_LEAST_NOISE * size) ** 2
+        columns = [s.observed[s.data.columns == i] for s in self.series for i in np.unique(s.data.columns)]
+        swings = [column - column.mean() for column in columns]
+        self.spread = max(np.concatenate(swings).std(), _LEAST_NOISE * size)
+        self.crossings = max(np.count_nonzero(np.diff(swing > 0)) for swing in swings)
 
     def __call__(self, point: np.ndarray, share: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The residuals in the first ``share`` of each experiment's times, and their Jacobian. NaN if a run fails."""

@@ -16,10 +16,12 @@ _FINAL = 1e-13, 500  # for the estimates: about as far as the solver's error all
 _LEAST_STEP = 1e-10  # in the unknowns' coordinates, and so relative: below the solver's error
 
 # The search. These were found by trial on predator-prey cycles, and balance finding the optimum against time.
-_SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)  # of the times, fitted in turn, so that a cycle cannot slip by a whole period
+_MOST_HALVINGS = 7  # of the span of times; see `search`. That is enough for some 60 periods
 _TETHER = 0.1  # of the counts' spread: the residual that holds an unknown near its start while few counts are fitted
+_THREAD = 1e-5  # the same with all counts: it moves no estimate, but stops a drift along what they cannot determine
 _SCATTER = 0.8  # the standard deviation of the starts' logarithms: a factor of about 2
 _SAME = 0.01  # rough sums of squares within this share of each other count as the same minimum
+_APART = 0.1  # in the unknowns' coordinates: rough minima closer than this are one, and are refined only once
 _CONTENDER = 1.5  # a rough minimum within this factor of the best may yet beat it, or lie within the intervals
 _AGREEING = 3  # starts that must reach the best minimum for the search to end early,
 _UNEXPLAINED = 0.1  # and the most of the counts' variance that it may leave, since a flat line is also easy to agree on
@@ -48,7 +50,7 @@ def descend(
     start = np.clip(start, problem.low, problem.high)
     free = np.arange(len(start)) != fixed
     moves = np.eye(len(start))[:, free]
-    tether = _TETHER * moves if share < 1 else moves[:0]
+    tether = (_TETHER if share < 1 else _THREAD) * moves
 
     @functools.lru_cache(maxsize=2)  # SciPy asks for the residuals and for the Jacobian in turn
     def at(*shift: float) -> tuple[np.ndarray, np.ndarray]:
@@ -75,14 +77,20 @@ def descend(
     return Minimum(start + moves @ shift, math.inf if math.isnan(rss) else rss, residuals, jacobian, stopped)
 
 
-def search(problem: Residuals, starts: int, seed: int) -> list[Minimum]:
-    """The best minima from up to ``starts`` starts, in order. The first two starts are the guess itself."""
+def search(problem: Residuals, starts: int, seed: int) -> tuple[list[Minimum], int]:
+    """The best minima from up to ``starts`` starts, in order; and how many starts reached the first.
+
+    The first start descends from the guess. If the counts oscillate, the others fit half a period and then double the
+    span, so that no cycle can slip by a whole period; the first of these is the guess again.
+    """
     random, found = np.random.default_rng(seed), list[Minimum]()
     floor = problem.count * problem.least_variance
+    halvings = min(math.ceil(math.log2(problem.crossings)), _MOST_HALVINGS) if problem.crossings > 2 else 0
     for k in range(starts):
-        point = problem.guess + (k > 1) * _SCATTER * random.standard_normal(len(problem.guess))
-        for share in _SHARES if k else ():
-            point = descend(problem, point, _ROUGH, share).point
+        point = problem.guess + (k > bool(halvings)) * _SCATTER * random.standard_normal(len(problem.guess))
+        shorter = 2 * (k >= _AGREEING and k % 2)  # a hard problem gains from variety, and from runs too short to fail
+        for halving in range(halvings + shorter if k else 0, 0, -1):
+            point = descend(problem, point, _ROUGH, 0.5**halving).point
         found.append(descend(problem, point, _ROUGH))
         best = min(each.rss for each in found) + floor
         agreeing = sum(each.rss <= (1 + _SAME) * best for each in found)
@@ -90,9 +98,9 @@ def search(problem: Residuals, starts: int, seed: int) -> list[Minimum]:
             break
     distinct: list[Minimum] = []
     for each in sorted(found, key=lambda each: each.rss):
-        if each.rss < _CONTENDER * best and all(abs(each.point - other.point).max() > _TETHER for other in distinct):
+        if each.rss < _CONTENDER * best and all(abs(each.point - other.point).max() > _APART for other in distinct):
             distinct.append(each)
-    return sorted((descend(problem, each.point, _FINAL) for each in distinct), key=lambda each: each.rss)
+    return sorted((descend(problem, each.point, _FINAL) for each in distinct), key=lambda each: each.rss), agreeing
 
 
 def profile_end(
