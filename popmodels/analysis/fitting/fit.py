@@ -206,8 +206,7 @@ class Fit(Result):
         elif self._lone:
             notes.append("Only one start reached this minimum, so there may be a better one. Try more starts.")
         # An estimate that has run to 0 or to infinity has no effect there either, but has a limit on its other side.
-        moving = self._minima[0].jacobian.any(axis=0)
-        confounded = self._confounded & np.where(moving, np.isinf(ends).any(axis=1), np.isinf(ends).all(axis=1))
+        confounded = self._confounded & (np.isinf(ends).sum(axis=1) >= (1 if self._confounded.sum() > 1 else 2))
         if tied := ", ".join(np.array(problem.names)[confounded]):
             cause = "a combination of them" if confounded.sum() > 1 else "it"
             notes.append(f"The data cannot determine {tied}: {cause} can change with no effect on the fitted counts.")

@@ -1,6 +1,7 @@
 """The differences between a model and the counts, and their exact derivatives by the unknowns."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -20,41 +21,58 @@ from popmodels.model.totals import restricted
 from popmodels.solve.trajectory import RTOL, integrate
 
 _RTOL = 1e-9  # in one step: a run then has about seven digits, more than any count has
+_ROUGH_RTOL = 1e-6  # for a part of the times, whose fit is only a start for the next
 _LEAST_NOISE = 1e-6  # of the counts' size; a closer fit than this shows the solver's error and not the data's
-# Added to the sensitivity of a logarithm, whose error then counts as absolute. Otherwise one that decays to zero would
+# Added to a relative sensitivity, whose error then counts as absolute. Otherwise one that decays to zero would
 # be followed to all its digits, in ever shorter steps.
 _OFFSET = 100.0
+_DEEP = math.log(1e12)  # this far below its peak, the solver no longer follows any other sensitivity to scale
 _DIFFERENCE = 1e-4  # the step of a central difference: about the cube root of the error of a run at RTOL
 # A search strays to values at which a run is hopelessly slow. A run may take this many steps, and so many more for each
 # count: by trial, far more than a curve needs that the counts could resolve.
 _STEPS, _STEPS_PER_COUNT = 5000, 200
+_CLEAR = 0.25  # of a column's swing: a count nearer its mean may be on either side by noise alone
 _FARTHEST = 100.0  # in the unknowns' coordinates: a factor of 1e43, whose products still do not overflow
+
+
+def _members(system: System) -> np.ndarray:
+    """A row for each variable, which marks the members of a population that it belongs to, if there is one."""
+    members = np.zeros((system.n, system.n), bool)
+    for population in system.populations:
+        members[list(population)] = np.isin(np.arange(system.n), population)
+    return members
 
 
 class SensitivitySystem(System):
     """A system, followed by the derivatives of its ``moving`` variables by each unknown.
 
-    The unknowns are the parameters at the positions ``varied``, and then ``starts`` starts. An invariant density has
-    the derivative of its logarithm, plus _OFFSET. After the original parameters comes the stretch of each varied one.
+    The unknowns are the parameters at the positions ``varied``, and then ``starts`` starts. A member of a population
+    has its derivative divided by that population's total, so that it is as accurate in any trough, plus _OFFSET.
+    After the original parameters comes the stretch of each varied one.
     """
 
     def __init__(self, original: System, moving: tuple[int, ...], varied: tuple[int, ...], starts: int) -> None:
-        x, g, logged = original.x, original.g, original.invariant
-        stretches = [sp.Dummy(real=True) for _ in varied]
-        slopes = {(i, j): derivative(g[i], x[j]) * (x[j] if logged[j] else 1) for i in moving for j in moving}
+        x, g, members = original.x, original.g, _members(original)
+        stretches, offset = [sp.Dummy(real=True) for _ in varied], (_OFFSET * members.any(axis=1)).tolist()
+        total = [sp.Add(*itertools.compress(x, row)) if row.any() else sp.S.One for row in members]
+        divisor = [sp.S.One if original.invariant[i] else total[i] for i in range(len(x))]  # g may be divided already
+        slopes = {(i, j): derivative(g[i], x[j]) * total[j] / divisor[i] for i in moving for j in moving}
+        for i in moving:
+            if not original.invariant[i]:
+                slopes[i, i] -= sp.Add(*itertools.compress(original.f, members[i])) / total[i]
         symbols, rates = list[sp.Dummy](), []
         for k in range(len(varied) + starts):
             s = {j: sp.Dummy(real=True) for j in moving}
             symbols += s.values()
             for i in moving:
-                direct = derivative(g[i], original.p[varied[k]]) * stretches[k] if k < len(varied) else 0
-                rates.append(sp.Add(direct, *(slopes[i, j] * (s[j] - _OFFSET if logged[j] else s[j]) for j in moving)))
+                direct = derivative(g[i], original.p[varied[k]]) * stretches[k] / divisor[i] if k < len(varied) else 0
+                rates.append(sp.Add(direct, *(slopes[i, j] * (s[j] - offset[j]) for j in moving)))
         self.__dict__.update(vars(original))
         self.x, self.p = (*x, *symbols), (*original.p, *stretches)
         self.f, self.g = (*original.f, *rates), (*g, *rates)
         self.blocks = Blocks(self.x, self.p, self.f, self.f, self.g)
         self.n, self.groups, self.offsets = len(self.x), {}, {str(k): k for k in range(len(self.p))}
-        self.density, self.invariant = (np.pad(flags, (0, len(rates))) for flags in (original.density, logged))
+        self.density, self.invariant = np.pad([original.density, original.invariant], ((0, 0), (0, len(rates))))
         self.populations = original.populations
 
 
@@ -104,7 +122,8 @@ class Residuals:
         columns = [s.observed[s.data.columns == i] for s in self.series for i in np.unique(s.data.columns)]
         swings = [column - column.mean() for column in columns]
         self.spread = max(np.concatenate(swings).std(), _LEAST_NOISE * size)
-        self.crossings = max(np.count_nonzero(np.diff(swing > 0)) for swing in swings)
+        clear = [swing[abs(swing) > _CLEAR * min(swing.max(), -swing.min())] for swing in swings]
+        self.crossings = max(np.count_nonzero(np.diff(swing > 0)) for swing in clear)
 
     def __call__(self, point: np.ndarray, share: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The residuals in the first ``share`` of each experiment's times, and their Jacobian. NaN if a run fails."""
@@ -156,6 +175,7 @@ class _Series:
         self.steps = _STEPS + _STEPS_PER_COUNT * len(data.counts)
         if self.exact:
             system = _sensitivity_system(system_of(self.model), (*self.moving,), (*self.varied,), len(data.estimated))
+            self.members = _members(system_of(self.model))
             self.extended = with_system(self.model, system, parameter_vector(self.model))
 
     def _jumps_move(self, system: System) -> bool:
@@ -169,7 +189,8 @@ class _Series:
         last = max(1, math.ceil(share * self.data.rows[-1]))
         count = int(np.searchsorted(self.data.rows, last, side="right"))
         times, at = self.data.times[: last + 1], (self.data.rows[:count], self.data.columns[:count])
-        found = self._with_sensitivities(values, stretch, times, at) if self.exact else None
+        rtol = _RTOL if share == 1 else _ROUGH_RTOL
+        found = self._with_sensitivities(values, stretch, times, at, rtol) if self.exact else None
         if found is None:
             predict = functools.partial(self._predict, times=times, at=at)
             changes = [predict(values + step) - predict(values - step) for step in np.diag(_DIFFERENCE * stretch)]
@@ -186,7 +207,7 @@ class _Series:
         """The run in the solver's coordinates and its predictions on the scale of the fit, or None and NaN."""
         system = compiled_system(model)
         if np.isfinite(p).all() and np.isfinite(start).all() and system.inside(start, p):
-            u = system.coordinates.encode(start)
+            u = np.where(system.logged, np.log(start), start)
             run = integrate(model, u, times, p=p, rtol=rtol, max_steps=self.steps, internal=True)
             if run.status == "completed":
                 u, logged = run.x[at], system.logged[at[1]]
@@ -197,19 +218,24 @@ class _Series:
     def _predict(self, values: np.ndarray, times: np.ndarray, at: Any) -> np.ndarray:
         return self._run(self.model, *self.inputs(values), times, at, RTOL)[1]
 
-    def _with_sensitivities(self, values: np.ndarray, stretch: np.ndarray, times: np.ndarray, at: Any) -> Any:
-        """Predictions and their derivatives; None if a density dies out, or a derivative is infinite at the start."""
-        (start, p), invariant, varied = self.inputs(values), system_of(self.model).invariant, len(self.varied)
-        s = np.tile(_OFFSET * invariant, (len(values), 1))
+    def _with_sensitivities(
+        self, values: np.ndarray, stretch: np.ndarray, times: np.ndarray, at: Any, rtol: float
+    ) -> Any:
+        """Predictions and their derivatives, or None where the equations of the sensitivities cannot give these."""
+        (start, p), varied, relative = self.inputs(values), len(self.varied), self.members.any(axis=1)
+        s = np.tile(_OFFSET * relative, (len(values), 1))
         for k, i in enumerate(self.data.estimated, varied):
-            s[k, i] += stretch[k] / start[i] if invariant[i] else stretch[k]
+            s[k, i] += stretch[k] / (self.members[i] @ start if relative[i] else 1.0)
         whole = np.append(start, s[:, self.moving]), np.append(p, stretch[:varied])
-        run, predicted = self._run(self.extended, *whole, times, at, _RTOL)
+        run, predicted = self._run(self.extended, *whole, times, at, rtol)
+        if run is not None and (run.extinct.any() or run.t_end == times[0]):  # a derivative jumps, or is infinite
+            return None
         if run is None or run.status != "completed":
-            return None if run and run.t_end == times[0] else (predicted, np.zeros((len(predicted), len(values))))
-        if run.extinct.any():
+            return predicted, np.zeros((len(predicted), len(values)))
+        (rows, columns), relative = at, relative[at[1]]
+        logs = np.logaddexp.reduce(np.where(self.members[columns], run.x[rows, : len(start)], -np.inf), axis=1)
+        if self.log and (predicted < predicted.max(initial=-np.inf) - _DEEP)[~relative].any():
             return None
         s = run.x[:, len(start) :].reshape(len(times), len(values), len(self.moving))
-        s, relative = s[at[0], :, np.searchsorted(self.moving, at[1])], invariant[at[1]]
-        factor = np.where(relative, 1.0, np.exp(-predicted)) if self.log else np.where(relative, predicted, 1.0)
-        return predicted, (s - _OFFSET * relative[:, None]) * factor[:, None]
+        s = s[rows, :, np.searchsorted(self.moving, columns)] - _OFFSET * relative[:, None]
+        return predicted, s * np.exp(np.where(relative, logs, 0.0) - (predicted if self.log else 0.0))[:, None]

@@ -84,8 +84,16 @@ def test_sensitivities_agree_with_differences(log):
     model = SEIR.with_parameters(g=200)  # I falls below 1e-30
     data = counts(model, np.linspace(0.3, 4.5, 12), 0.1)
     problem = Residuals(model, [read_experiment(model, data, ["S", "I"], log)], ["b", "a", "g"], log, {})
-    slopes = [(problem(step)[0] - problem(-step)[0]) / 2e-5 for step in 1e-5 * np.eye(5)]
-    assert data.I.min() < 1e-30 and problem(np.zeros(5))[1] == pytest.approx(np.transpose(slopes), rel=1e-4, abs=1e-7)
+    exact = problem(np.zeros(5))[1]
+    problem.series[0].exact = False  # differences of more accurate runs
+    assert data.I.min() < 1e-30 and exact == pytest.approx(problem(np.zeros(5))[1], rel=1e-4, abs=1e-7)
+
+
+def test_sensitivities_of_a_fed_density_keep_their_accuracy_as_it_vanishes():
+    model = pm.Model({"x": "-r*x", "y": "x - 3*y"}, {"r": 1}, initial=[1, 0])  # y = (exp(-r*t) - exp(-3*t))/(3 - r)
+    data = counts(model, 20 * DAYS)[["y"]]
+    problem = Residuals(model, [read_experiment(model, data, [], True)], ["r"], True, {})
+    assert problem(np.zeros(1))[1].ravel() == pytest.approx(0.5 - data.index[1:], rel=1e-6)
 
 
 RECOVERED = {
