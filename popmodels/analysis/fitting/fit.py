@@ -51,6 +51,7 @@ def fit(
         What to estimate. Parameters are shared by all experiments. A variable stands for its start, at the first time,
         and has one in each experiment: ``N[0]``, ``N[1]`` and so on if there are several. Any other variable starts at
         its first count, or at the model's own start if it has no column. A missing first count is estimated.
+        The intervals take such a start as exact, so name the variable if its first count is as noisy as the rest.
     scale
         ``"linear"`` if all counts have errors of about one size, or ``"log"`` if errors are in proportion to counts.
     bounds
@@ -231,7 +232,9 @@ class Fit(Result):
 
     def _summary(self) -> list[str]:
         counted = f"{len(self.residuals)} counts on the {self.scale} scale"
-        return [f"Sum of squares {self.rss:.6g}, over {counted}. Intervals are {_LEVEL:.0%}.", *self.notes]
+        fixed = any(len(e.estimated) + len(e.absent) < len(e.start) for e in self._problem.experiments)
+        caveat = ", if the starts that were not estimated are exact" * fixed
+        return [f"Sum of squares {self.rss:.6g}, over {counted}. Intervals are {_LEVEL:.0%}{caveat}.", *self.notes]
 
     def _tables(self) -> list[Table]:
         rows = [(name, *(show(v, 4) for v in (self.parameters[name], *ends))) for name, ends in self.intervals.items()]

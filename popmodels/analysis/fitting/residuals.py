@@ -53,7 +53,7 @@ class SensitivitySystem(System):
 
     def __init__(self, original: System, moving: tuple[int, ...], varied: tuple[int, ...], starts: int) -> None:
         x, g, members = original.x, original.g, _members(original)
-        stretches, offset = [sp.Dummy(real=True) for _ in varied], (_OFFSET * members.any(axis=1)).tolist()
+        stretches, offset = [sp.Dummy(real=True) for _ in varied], [_OFFSET * bool(row.any()) for row in members]
         total = [sp.Add(*itertools.compress(x, row)) if row.any() else sp.S.One for row in members]
         divisor = [sp.S.One if original.invariant[i] else total[i] for i in range(len(x))]  # g may be divided already
         slopes = {(i, j): derivative(g[i], x[j]) * total[j] / divisor[i] for i in moving for j in moving}
@@ -222,7 +222,7 @@ class _Series:
         self, values: np.ndarray, stretch: np.ndarray, times: np.ndarray, at: Any, rtol: float
     ) -> Any:
         """Predictions and their derivatives, or None where the equations of the sensitivities cannot give these."""
-        (start, p), varied, relative = self.inputs(values), len(self.varied), self.members.any(axis=1)
+        (start, p), varied, relative = self.inputs(values), len(self.varied), self.members.sum(axis=1) > 0
         s = np.tile(_OFFSET * relative, (len(values), 1))
         for k, i in enumerate(self.data.estimated, varied):
             s[k, i] += stretch[k] / (self.members[i] @ start if relative[i] else 1.0)

@@ -31,6 +31,7 @@ _OPEN = math.log(1e6)  # a side is open if the fit is still good at this factor 
 _LONGEST_STRIDE = 2.0  # a factor of 7; after a longer one the descent may not find the valley again
 _MOST_STRIDES = 100  # several times what it takes to cross _OPEN
 _AT_END = 1e-4  # of the height at which an interval ends, and so about that share of its width
+_JITTER = 0.1  # of that height: the most that the solver's error adds to it when the counts have no noise
 
 
 class Minimum(NamedTuple):
@@ -134,7 +135,8 @@ def profile_end(
         move = np.clip(stride * direction, -_LONGEST_STRIDE, _LONGEST_STRIDE)
         trial = descend(problem, here.point + move, _FINE, fixed=i)
         lowest = min(lowest, trial, key=lambda fit: fit.rss)
-        if abs(height(trial) - 1) < _AT_END and trial.stopped:
+        narrow = stride < _AT_END * abs(trial.point[i] - best.point[i])
+        if abs(height(trial) - 1) < (_JITTER if narrow else _AT_END) and trial.stopped:
             return trial.point[i], lowest
         if height(trial) < 1:
             here, longest = trial, min(2 * longest, _LONGEST_STRIDE)
