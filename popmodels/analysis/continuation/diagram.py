@@ -27,6 +27,7 @@ from popmodels.model.errors import ModelError
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model, require_model
 from popmodels.model.seasons import depends_on_time, oscillator, seasonal
+from popmodels.model.system import SINE
 from popmodels.model.totals import describe_totals, restricted
 
 ON_AXIS = 10  # margins of an eigenvalue: a further real part this small is zero within the Hopf point's own error
@@ -248,6 +249,8 @@ def _seasonal_diagram(model: Model, name: str, span: tuple[float, float], cycles
 
     clock, unheld = with_start(seasonal(model, "bifurcations", [name]), [name])
     span, held = checked_range(clock, name, span), restricted(clock, varying=[name])
+    if clock.variables[-1] != SINE:
+        raise ModelError("bifurcations takes seasons only in a model with one equation for each variable, not vectors.")
     if unheld:
         raise ModelError("The model conserves a total. Give it a start with a value for every variable, to fix that.")
     season = cache(lambda value: model.with_parameters({name: value}).period or np.nan)
@@ -258,16 +261,22 @@ def _seasonal_diagram(model: Model, name: str, span: tuple[float, float], cycles
     if not diagram.cycles:
         raise ModelError(f"There is nothing to follow for {name} in {show(span)}: no isolated cycle was found.")
     found = [seasons.without_clock(each, season) for each in diagram.cycles]
-    constant = [each for each in found if seasons.is_constant(each, held)]
-    ends = {"range": "range", "closed": "closed", "left-domain": "left-domain", "transcritical": "left-feasible"}
+    constant = {each: state for each in found if (state := seasons.constant_state(each, held))}
     branches = [
-        Branch(c.parameter, c.maximum, *seasons.classes(c), (ends.get(c.start, "stalled"), ends.get(c.end, "stalled")))
-        for c in constant
+        Branch(c.parameter, state, *seasons.classes(c), (_as_end(c.start), _as_end(c.end)))
+        for c, state in constant.items()
     ]
-    points = [seasons.point_without_clock(point, season, constant) for point in diagram.points]
+    points = [seasons.point_without_clock(point, season, [*constant]) for point in diagram.points]
     moving = tuple(each for each in found if cycles and each not in constant)
     shown = tuple(point for point in points if cycles or point.period is None)
     return replace(diagram, branches=tuple(branches), cycles=moving, points=shown)
+
+
+def _as_end(end: str) -> str:
+    """The end of a branch of cycles, in the words for one of equilibria."""
+    return (
+        end if end in ("range", "closed", "left-domain") else "left-feasible" if end == "transcritical" else "stalled"
+    )
 
 
 def _traced(model: Model, ranges: dict[str, tuple[float, float]], samples: int) -> tuple[Seeds, list[TracedBranch]]:

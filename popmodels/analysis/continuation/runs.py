@@ -41,7 +41,7 @@ ROWS_PER_INTERVAL = 12  # of a lap's 500 or more, which crowd where it turns: en
 LEAST_UNIT = 0.1  # of a variable's size, added to its swing, which is nothing in a season without strength
 NEWTON_STEPS = 20  # a constant guess may be several e-foldings off, and a step takes off at most one
 POINT = 1e-6  # an orbit with a smaller swing is an equilibrium
-SAME_LAP = 1e-4  # of the swing: laps that differ by less are one, to the accuracy of the first mesh
+SAME_LAP = 3e-3  # of the swing: laps that differ by less are one, or else so near a doubling that they are found there
 
 
 def reached_cycles(junctions: Junctions, samples: int) -> Iterator[Junction]:
@@ -53,7 +53,9 @@ def reached_cycles(junctions: Junctions, samples: int) -> Iterator[Junction]:
         while tried < len(junctions.strays):  # a step aside, since at the bifurcation its tests have no sign
             stray, tried = junctions.strays[tried].orbit, tried + 1
             inward = np.copysign(FIRST_STEP * stray.chart.span, (junctions.lo + junctions.hi) / 2 - stray.value)
-            aside = Orbit(stray.chart, np.append(stray.z[:-1], stray.value + inward))
+            aside = Orbit(
+                stray.chart, np.append(stray.z[:-1], np.clip(stray.value + inward, junctions.lo, junctions.hi))
+            )
             yield from _unless_held(junctions, _refined(aside))
 
 
@@ -186,9 +188,10 @@ def _refined(guess: Orbit) -> Orbit | None:
     orbit = guess.solve(guess.z, fixed=True, tries=NEWTON_STEPS)
     if orbit is None or (swing := np.ptp(orbit.nodes, axis=(0, 1)).max()) < POINT:
         return None
+    if (orbit := orbit.resolved(fixed=True)) is None:
+        return None
     for parts in range(MOST_LAPS, 1, -1):
         if abs(orbit.at(orbit.mesh[:-1] + orbit.period / parts) - orbit.nodes[:, 0]).max() < SAME_LAP * swing:
             return _refined(orbit.part(parts))
-    orbit = orbit.resolved(fixed=True)
-    sound = orbit and orbit.feasible and np.isfinite(orbit.internal).all() and not np.isnan(orbit.invasion).any()
-    return orbit if orbit and sound and not orbit.neutral and not orbit.jumps else None
+    sound = orbit.feasible and np.isfinite(orbit.internal).all() and not np.isnan(orbit.invasion).any()
+    return orbit if sound and not orbit.neutral and not orbit.jumps else None

@@ -12,6 +12,7 @@ from popmodels.model.model import Model, system_of
 from popmodels.model.seasons import clock_exponents
 
 CONSTANT = 1e-8  # of a variable's size: a swing that is only the error of an orbit
+ZERO = 1e-12  # two states that differ by less are both zero, but for rounding
 SAME_MULTIPLIER = 1e-6  # a modulus this near 1 is on the unit circle, as closely as a bifurcation is located
 
 Season = Callable[[float], float]  # its length at a value of the parameter
@@ -33,11 +34,13 @@ def without_clock(cycles: CycleBranch, season: Season) -> CycleBranch:
     )
 
 
-def is_constant(cycles: CycleBranch, model: Model) -> bool:
-    """Whether the seasons move nothing, all along a branch."""
-    low, high = (np.transpose(list(each.values())) for each in (cycles.minimum, cycles.maximum))
-    sizes = np.where(system_of(model).density, 0.0, typical_sizes(model))[:-2] + abs(high).max(axis=0)
-    return bool((high - low <= CONSTANT * sizes).all())
+def constant_state(cycles: CycleBranch, model: Model) -> dict[str, np.ndarray] | None:
+    """The states along a branch if the seasons move nothing, without the noise of a signed variable that is zero."""
+    low, high = (np.array(list(each.values())) for each in (cycles.minimum, cycles.maximum))
+    noise = CONSTANT * np.where(system_of(model).density, 0.0, typical_sizes(model))[:-2, None]
+    if (high - low > noise + CONSTANT * abs(high).max(axis=1, keepdims=True)).any():
+        return None
+    return dict(zip(cycles.maximum, np.where(abs(high) > noise, high, 0.0), strict=True))
 
 
 def classes(cycles: CycleBranch) -> tuple[np.ndarray, np.ndarray]:
@@ -52,9 +55,7 @@ def point_without_clock(point: Point, season: Season, constant: list[CycleBranch
     """A bifurcation without the clock. On one of the ``constant`` branches it has no period."""
     (value,), state = point.parameters.values(), dict(list(point.state.items())[:-2])
     for branch in constant:
-        rows = [
-            np.isclose(branch.maximum[name], x, rtol=SAME_MULTIPLIER, atol=CONSTANT**2) for name, x in state.items()
-        ]
+        rows = [np.isclose(branch.maximum[name], x, rtol=SAME_MULTIPLIER, atol=ZERO) for name, x in state.items()]
         if (np.isclose(branch.parameter, value, rtol=SAME_MULTIPLIER, atol=0) & np.all(rows, axis=0)).any():
             return replace(point, kind=point.kind.removeprefix("cycle-"), state=state, period=None)
     seasons = round((point.period or 0.0) / season(value))

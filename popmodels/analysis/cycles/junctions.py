@@ -27,6 +27,7 @@ BESIDE_FOLD = 1e-3  # of the range: a doubled branch this near a fold could not 
 
 # When two bifurcations are the same.
 SAME_VALUE = 1e-7  # relative, in the parameter: somewhat more than the error with which one is located
+EXTRAPOLATED = 1e-3  # of the span: well above the error of a bifurcation that was only seen ahead of a branch
 ZERO_VALUE = 1e-2  # of the span, the size that a parameter near zero is given in that comparison
 ALIKE = 0.05  # relative, in period and extremes: loose, since one of the orbits may be a step short of the point
 SAME_SADDLE = 1e-2  # of an orbit's extent: its slowest node is only near the saddle
@@ -127,6 +128,11 @@ class Junctions:
         """Record a bifurcation of ``orbit`` unless it is known, and whether to ``follow`` a branch born there."""
         slack = SAME_VALUE * max(abs(orbit.value), ZERO_VALUE * orbit.chart.span)
         if known := self.find(kind, orbit, orbit.value, slack):
+            return known
+        known = self.find(kind, orbit, orbit.value, EXTRAPOLATED * orbit.chart.span)
+        if known and any(known is stray for stray in self.strays):  # which is now located properly
+            self.report(kind, orbit, orbit.value, note)
+            self.points[known.point] = self.points.pop()
             return known
         laps = 2 if kind == "period-doubling" else 1
         self.report(kind, orbit, orbit.value, note)

@@ -6,7 +6,7 @@ import numpy as np
 
 from popmodels.compile.kernels import Kernel
 from popmodels.compile.system import CompiledSystem
-from popmodels.model.functions import choose, floor
+from popmodels.model.functions import absolute, choose, floor, maximum
 from popmodels.model.system import SINE
 
 LOOKS = 2000  # at a season, so that a holiday of a few hours in a year is seen
@@ -17,12 +17,15 @@ CLEARANCE = 0.3  # of an interval: a mesh point nearer to a switch gives way to 
 
 @functools.cache
 def cases(system: CompiledSystem) -> Kernel | None:
-    """Which case holds at each switch; None unless the model is a `seasonal` one, and only its clock switches."""
+    """Which case holds at each jump or kink that the clock of a `seasonal` model sets; None if others jump too."""
     symbolic = system.symbolic
     if symbolic.variables[-1] != SINE:
         return None
-    found = sorted({case for rate in symbolic.written for case in rate.atoms(choose, floor)}, key=str)
-    if not found or any(case.args[0].has(*symbolic.x[:-2]) for case in found):
+    own, clock = symbolic.x[:-2], symbolic.x[-2:]
+    jumps = {case for rate in symbolic.written for case in rate.atoms(choose, floor)}
+    slopes = [kink.diff(x) for rate in symbolic.written for kink in rate.atoms(maximum, absolute) for x in clock]
+    kinks = {case for slope in slopes for case in slope.atoms(choose) if not case.args[0].has(*own)}
+    if not (found := sorted(jumps | kinks, key=str)) or any(case.args[0].has(*own) for case in jumps):
         return None
     return system.kernel([choose(case.args[0], 1, 0) if isinstance(case, choose) else case for case in found])
 

@@ -72,6 +72,16 @@ def test_school_terms():
     assert abs(multipliers(growth, point, [1 / 6, 5 / 6]) + 1).min() < 1e-5
 
 
+def test_a_season_with_kinks():
+    (point,) = pm.bifurcations(epidemic("max(0, cos(2*pi*t))"), "a", (0, 0.09)).points
+
+    def growth(t, s, i):
+        contact = 500 * (1 + point.parameters["a"] * max(0, np.cos(2 * np.pi * t)))
+        return [0.02 * (1 / s - 1) - contact * i, contact * s - 30]
+
+    assert abs(multipliers(growth, point, [0.25, 0.75]) + 1).min() < 1e-5
+
+
 def test_a_constant_state_is_invaded_and_the_forced_cycle_gives_way_to_a_torus():
     rates = {"n": "(1 + 0.3*sin(2*pi*t/T))*n*(1 - n/k) - p*n/(n + 1)", "p": "p*(2*n/(n + 1) - 1)"}
     model = pm.Model(rates, {"k": 2, "T": 5})
