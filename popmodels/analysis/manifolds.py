@@ -12,6 +12,7 @@ from popmodels.analysis.equilibria.find import Equilibrium
 from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError, finite, interval, shorten, unknown
 from popmodels.model.model import Model, require_model
+from popmodels.model.seasons import require_autonomous
 from popmodels.solve.window import Effort, Window
 from popmodels.solve.workspace import Array
 
@@ -89,6 +90,7 @@ def stable_manifold(model: Model, equilibrium: Equilibrium, *, limits: Mapping[s
         ``(low, high)`` by name: the box at whose edge the orbits end. A density runs by default from zero to three
         times its value at the equilibrium.
     """
+    require_autonomous(model, "stable_manifold")
     variables = require_model(model).variables
     if not isinstance(equilibrium, Equilibrium) or tuple(equilibrium.state) != tuple(variables):
         raise ModelError(f"stable_manifold needs one of pm.equilibria(model), not {shorten(equilibrium)}.")

@@ -62,6 +62,8 @@ class _Assembler:
                 return builder.select(values[test], values[a], values[b])
             case ast.Call(func=ast.Name(id="max"), args=arguments):
                 return functools.reduce(self._larger, [values[a] for a in arguments])
+            case ast.Call(func=ast.Name(id="floor"), args=[a]):
+                return builder.call(builder.module.declare_intrinsic("llvm.floor", [_DOUBLE]), [values[a]])
             case ast.Call(func=ast.Name(id=name), args=arguments):
                 signature = types.float64(*[types.float64] * len(arguments))
                 emit = self.context.get_function(math.fabs if name == "abs" else getattr(math, name), signature)

@@ -39,7 +39,7 @@ def _lengths(system: MatrixSystem) -> dict[Any, str]:
         outside = rate.xreplace(dict.fromkeys(products, sp.Dummy()))
         lengths |= dict.fromkeys(outside.free_symbols, f"n{k}")
         for matrix, operand in (product.args for product in products):
-            widths = (f"n{m}" for m, v in enumerate(system.blocks.x) if operand.has(v))
+            widths = (f"n{m}" for m, v in enumerate(system.blocks.x) if operand.has(v) and v not in system.scalars)
             width = next(widths, str(system.shapes[matrix][1]))
             lengths |= dict.fromkeys(operand.free_symbols, width)
             lengths[matrix, 0], lengths[matrix, 1] = f"n{k}", width
@@ -51,6 +51,11 @@ class _Writer:
 
     def __init__(self, system: MatrixSystem) -> None:
         self.x, self.p, self.shapes, self.lengths = system.blocks.x, system.blocks.p, system.shapes, _lengths(system)
+        self.scalars = system.scalars
+
+    def _place(self, k: int, index: str) -> str:
+        """Where an element of vector ``k`` stands in the state."""
+        return f"x{k}" if self.x[k] in self.scalars else f"x{k} + {index}"
 
     def head(self) -> list[str]:
         """Work out those lengths and starts, and the number ``n`` of variables."""
@@ -75,7 +80,7 @@ class _Writer:
             return lines + self._assign({f"out[x{k} + i] = ": rate}, "i", names)
 
         def cell(m: int, index: str) -> str:
-            return f"out[(x{k} + i) * n + x{m} + {index}]"
+            return f"out[(x{k} + i) * n + {self._place(m, index)}]"
 
         # The chain rule: first by way of element i of each vector, then by way of each sum, whose own slope is w.
         direct = {f"{cell(m, 'i')} += ": slope for m, slope in self._slopes(rate).items()}
@@ -92,7 +97,7 @@ class _Writer:
 
     def _assign(self, values: dict[str, sp.Expr], index: str, known: dict[sp.Expr, str], tail: str = "") -> list[str]:
         """A line for each of ``values``: its key, its element ``index``, and ``tail``. Shared parts come first."""
-        names = {v: f"x[x{k} + {index}]" for k, v in enumerate(self.x)}
+        names = {v: f"x[{self._place(k, index)}]" for k, v in enumerate(self.x)}
         names |= {s: f"p[p{k} + {index}]" if self.shapes[s] else f"p[p{k}]" for k, s in enumerate(self.p)}
         shared, results = statements(list(values.values()), names | known, prefix=index)
         return [*shared, *(start + result + tail for start, result in zip(values, results, strict=True))]

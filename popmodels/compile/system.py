@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from popmodels.compile.assembly import assemble
 from popmodels.compile.deep import deep_kernel, delicate_variables
 from popmodels.compile.kernels import Kernel
 from popmodels.compile.loops import loop_kernel
 from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
 from popmodels.model.matrix import MatrixSystem
 from popmodels.model.model import Model, system_of
+from popmodels.model.pace import clock_positions, pace
+from popmodels.model.printing import statements
 from popmodels.model.seasons import require_autonomous
 from popmodels.model.system import System, derivative
 
@@ -28,6 +31,8 @@ class CompiledSystem:
         As in that system.
     delicate
         For each variable: it is a density whose size matters to a rate however small it is, as in ``x/(x + y)``.
+    clock
+        The positions of the variables that stand for time, if any.
     logged, coordinates
         The states that the solvers take and give: logarithms where ``logged``, and the values elsewhere. Members of
         populations and delicate densities are logged, so that their depth is kept. Zero is then ``-inf``.
@@ -37,6 +42,7 @@ class CompiledSystem:
         self.symbolic, self.n, self.large = symbolic, symbolic.n, symbolic.large
         self.density, self.invariant, self.strict = symbolic.density, symbolic.invariant, symbolic.strict
         self.populations = symbolic.populations
+        self.clock = clock_positions(symbolic)
         self.delicate = self.density & delicate_variables(symbolic)
         self.logged = self.delicate.copy()
         self.logged[[i for members in self.populations for i in members]] = True
@@ -87,6 +93,14 @@ class CompiledSystem:
         """The domain's margins, which are positive inside it."""
         margins = self.symbolic.margins
         return self.kernel(margins) if margins else Kernel.from_expressions([], (), ())
+
+    @cached_property
+    def pace(self) -> int:
+        """The address of a kernel for 1 over the longest step that the clock allows, or 0 if it sets no bound."""
+        if not (bound := pace(self.symbolic)):
+            return 0
+        lines, (result,) = statements([bound.formula], {s: f"{array}[{k}]" for s, (array, k) in bound.places.items()})
+        return assemble("\n".join([*lines, f"out[0] = {result}"]))
 
     def inside(self, x: np.ndarray, p: np.ndarray, rounding: float = 0.0) -> np.ndarray:
         """Whether each state lies in the declared domain. The edge belongs to it for ``<=``, and not for ``<``.

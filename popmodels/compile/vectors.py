@@ -210,6 +210,11 @@ def _atan(y: Vector, x: Any = 1.0) -> Vector:
     return (y < 0).choose(-angle, angle)
 
 
+def _atan2(y: Vector, x: Vector) -> Vector:
+    angle = _atan(y, abs(x))
+    return (x < 0).choose((y < 0).choose(-math.pi, math.pi) - angle, (abs(x) + abs(y) <= 0).choose(0, angle))
+
+
 def _asec1p(z: Vector) -> Vector:
     angle = _atan((z * (z + 2)).apply("sqrt"))
     return (z < -1).choose(math.pi - angle, angle)
@@ -233,12 +238,14 @@ FUNCTIONS: dict[str, Callable[..., Vector]] = {
     "cosh": lambda x: 0.5 * (_exp(x) + _exp(-x)),
     "tanh": _tanh,
     "atan": _atan,
+    "atan2": _atan2,
     "asin": lambda x: _atan(x, ((1 - x) * (1 + x)).apply("sqrt")),
     "acos": lambda x: 2 * _atan((1 - x).apply("sqrt"), (1 + x).apply("sqrt")),
     "asec": lambda x: _asec1p(x - 1),
     "asec1p": _asec1p,
     "choose": lambda test, yes, no: (test > 0).choose(yes, no),
     "maximum": lambda *xs: reduce(larger, xs),
+    "floor": lambda x: x.apply("floor"),
     "absolute": abs,
     "Abs": abs,
 }

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import (
     Model,
+    given_period,
     parameter_index,
     parameter_vector,
     read_start,
@@ -95,7 +96,8 @@ class Grid:
         """All that decides the members and their order."""
         varied = [[(k, v.dims, v.values.tobytes()) for k, v in part.items()] for part in (self.starts, self.parameters)]
         model = self.model
-        texts = [list(model.equations.items()), list(model.parameters), model.domain, sorted(model.signed)]
+        texts: list[Any] = [list(model.equations.items()), list(model.parameters), model.domain, sorted(model.signed)]
+        texts += [given_period(model)] if given_period(model) else []
         return [texts, parameter_vector(model).tobytes(), self.start.tobytes(), self.sizes, varied]
 
     def dataset(self, states: NDArray[np.float64], columns: Mapping[str, NDArray[Any]], others: Any = ()) -> xr.Dataset:

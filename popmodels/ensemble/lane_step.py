@@ -29,6 +29,7 @@ from popmodels.compile.vectors import (
     smaller,
 )
 from popmodels.model.coordinates import ROOT_DEGREE
+from popmodels.model.pace import GRAIN, SHORT, pace
 from popmodels.model.system import TINY
 from popmodels.solve.workspace import SAFETY
 
@@ -143,7 +144,8 @@ class Stepper:
         """Try a step. Lanes in which it is accurate and safe move on, and all get their next step."""
         variables = range(self.system.n)
         wanted = self._choose_step(f, self._first_stage(f, rates))
-        h = smaller(f.load(END) - f.load(TIME), wanted)
+        allowed, hop = self._heed_clock(f, wanted)
+        h = smaller(f.load(END) - f.load(TIME), allowed)
         f.store(STEP, h)
         for stage in range(1, DOP853.n_stages):
             part = Function(f.program, f"stage{stage}")
@@ -161,12 +163,34 @@ class Stepper:
         safe, accurate = self._is_safe(f, new), squared <= 1
         accept = accurate & safe
         f.store(TROUBLE, safe.choose(0, accurate.choose(1, f.load(TROUBLE))))
-        f.store(TIME, accept.choose((h < wanted).choose(f.load(END), f.load(TIME) + h), f.load(TIME)))
+        f.store(TIME, accept.choose((h < allowed).choose(f.load(END), f.load(TIME) + h), f.load(TIME)))
         for i in variables:
             f.store(STATE + i, accept.choose(new[i], f.load(STATE + i)))
             if not self.system.density[i]:
                 f.store(self.peak + i, larger(_OF_PEAK * abs(f.load(STATE + i)), f.load(self.peak + i)))
-        f.store(STEP, (h > 0).choose(h * _growth(squared), wanted))
+        following = h * _growth(squared)
+        if hop:
+            following = (accept & (allowed < wanted)).choose(larger(wanted, following), following)
+            f.store(TIME, smaller(f.load(END), f.load(TIME) + hop))
+            for i in self.system.clock:
+                f.store(STATE + i, f.load(STATE + i) + hop * f.load(self.slopes[0] + i))
+        f.store(STEP, (h > 0).choose(following, wanted))
+
+    def _heed_clock(self, f: Function, wanted: Vector) -> tuple[Vector, Vector | None]:
+        """The step that the clock allows, and how far the clock hops in place of a step; see `model.pace`."""
+        if not (bound := pace(self.system.symbolic)):
+            return wanted, None
+        rows, t = {"x": STATE, "p": self.parameters}, f.load(TIME)
+        known: dict[sp.Basic, Vector] = {s: f.load(rows[array] + k) for s, (array, k) in bound.places.items()}
+        reach = 1 / (evaluate(bound.formula, known, f) + _NONZERO)
+        grain = GRAIN * larger(larger(abs(f.load(STATE + self.system.clock[0])), t), smaller(1, f.load(END)))
+        hopping = reach < 2 * grain
+        hop = (hopping & (t < f.load(END))).choose((t + 3 * grain) - t, 0)
+        return hopping.choose(0, smaller(SHORT * reach - grain, wanted)), hop
+
+    def _least_size(self, f: Function, i: int) -> Vector:
+        """What is added to the size of variable ``i``. A clock starts at zero, which says nothing of its scale."""
+        return f.constant(1) if i in self.system.clock else f.load(self.peak + i)
 
     def _first_stage(self, f: Function, rates: Function) -> _Motion:
         """Evaluate the rates at the state, and compare them with what the last step left behind."""
@@ -180,7 +204,7 @@ class Stepper:
         speed = fading = bend = change = distance = f.constant(0)
         for i, rooted in enumerate(self.system.invariant):
             w, first, last = abs(f.load(STATE + i)), f.load(self.slopes[0] + i), f.load(self.slopes[-1] + i)
-            weight = 1 / (w + f.load(self.peak + i) + _NONZERO)
+            weight = 1 / (w + self._least_size(f, i) + _NONZERO)
             matters = w > (_FADED_ROOT if rooted else 0)
             fading += matters.choose(0, abs(first) * weight)
             weight = matters.choose(weight, 0)
@@ -214,7 +238,7 @@ class Stepper:
         species would hide the errors of the others a hundredfold.
         """
         w, slopes = f.load(STATE + i), self._slopes(f, i)
-        size = w if self.system.invariant[i] else larger(abs(new), abs(w) + f.load(self.peak + i))
+        size = w if self.system.invariant[i] else larger(abs(new), abs(w) + self._least_size(f, i))
         scale = h / (size * f.load(TOLERANCE) + _NONZERO)
         fifth, third = (power(_combine(weights, slopes) * scale, 2) for weights in (DOP853.E5, 0.1 * DOP853.E3))
         return fifth * fifth / (fifth + third + _NONZERO)

@@ -15,7 +15,8 @@ from popmodels.ensemble.grid import Grid
 from popmodels.ensemble.lanes import LEAST_RTOL, advance
 from popmodels.ensemble.store import Columns
 from popmodels.model.errors import positive
-from popmodels.model.model import Model
+from popmodels.model.model import Model, system_of
+from popmodels.model.seasons import clocked, depends_on_time
 from popmodels.model.totals import Totals
 from popmodels.solve.driver import LEFT_DOMAIN, STATUSES
 from popmodels.solve.simulate import read_rtol
@@ -94,6 +95,11 @@ def _final_states(
     model: Model, typical: Array, t: float, rtol: float, x: Array, p: Array, stop: NDArray[np.int64]
 ) -> Columns:
     """The results of one chunk. ``typical`` is a start that is the same for all chunks."""
+    if depends_on_time(model):
+        if system_of(model).groups:  # the length of each vector comes first, and the clock is one more
+            p = np.insert(p, len(model.equations), 1, axis=1)
+        found = _final_states(clocked(model), np.append(typical, 0), t, rtol, np.pad(x, [(0, 0), (0, 1)]), p, stop)
+        return {name: column[:, :-1] if column.ndim > 1 else column for name, column in found.items()}
     system = compiled_system(model)
     inside = np.flatnonzero(system.inside(x, p))
     final, died = x.copy(), np.full(x.shape, np.nan)

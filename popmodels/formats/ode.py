@@ -14,6 +14,7 @@ from popmodels.formats.signs import signed_variables
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import RESERVED, Model
 from popmodels.model.parse import parse_expression
+from popmodels.model.seasons import depends_on_time
 from popmodels.model.syntax import NAME, NUMBER, write
 
 # A short array can stand for any amount of text, so both limits apply once arrays are written out.
@@ -69,14 +70,24 @@ def read_ode(text: str) -> Model:
             raise refusal(start.line, str(unknown("variable", start.name, initial)))
         initial[found.name] = _plain_number(start)
 
-    rates, symbols = {}, {name: sp.Symbol(name, real=True) for name in (*initial, *parameters)}
+    rates, symbols = {}, {name: sp.Symbol(name, real=True) for name in (*initial, *parameters, "t")}
     for _, name, line, *_ in variables:
         try:
             rates[symbols[name]] = parse_expression(equations[name], symbols, f"the equation of {name}")
         except ModelError as error:
             raise refusal(line, str(error)) from None
     signed = signed_variables(rates, {symbols[name]: value for name, value in (initial | parameters).items()})
-    return Model(equations, parameters, initial=initial, signed=signed)
+    model = Model(equations, parameters, initial=initial, signed=signed)
+    settings = (
+        " ".join(statement for _, statement in _lines(text) if statement[0] == "@") if depends_on_time(model) else ""
+    )
+    if (first := re.findall(rf"\bt0 ?= ?([-+]?{NUMBER})", settings, re.IGNORECASE)) and float(first[-1]):
+        warnings.warn(
+            f"The file starts at t0 = {first[-1]}, and popmodels at t = 0. For the same run, give simulate an array of "
+            f"times that begins at {first[-1]}.",
+            stacklevel=3,
+        )
+    return model
 
 
 def _equations(variables: list[Definition], definitions: Mapping[str, Definition]) -> dict[str, str]:

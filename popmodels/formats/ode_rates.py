@@ -90,7 +90,7 @@ def _built_in(name: str, arguments: list[_Term]) -> _Term:
         return _term("call", "where", test, *arguments[1:])
     if name == "erfc":
         return _combine(_ONE, "-", _term("call", "erf", *arguments))
-    return _term("call" if arguments else "name", name, *arguments)
+    return _term("call" if arguments else "name", "floor" if name == "flr" else name, *arguments)
 
 
 class Substitution:
@@ -133,6 +133,8 @@ class Substitution:
             return _term("number", node.text)
         if node.kind == "name" and node.text in scope:
             return scope[node.text]
+        if node == Node("name", "t") and any(user.kind == "derived" for user in self.open):
+            raise refusal(self.open[-1].line, "a derived parameter (!name=...) cannot depend on the time t.")
         arguments = [self._substitute(child, scope, depth + 1) for child in node.children]
         if node.kind in ("name", "call") and node.text in self.definitions:
             return self._declared(self.definitions[node.text], arguments, depth)

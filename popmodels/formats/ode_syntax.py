@@ -18,13 +18,13 @@ from popmodels.model.syntax import COMPARISONS, NAME, NUMBER, Node, Reader
 _TESTS = (*COMPARISONS, "==", "!=")
 _PREFIXES = ("+", "-", "not")
 _UNARY = ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "ln", "log", "log10", "sqrt"]
-_ARITY = dict.fromkeys([*_UNARY, "abs", "heav", "sign", "erf", "erfc"], 1) | {"atan2": 2, "min": 2, "max": 2}
+_ARITY = dict.fromkeys([*_UNARY, "abs", "heav", "sign", "erf", "erfc", "flr"], 1)
+_ARITY |= dict.fromkeys(["atan2", "min", "max", "mod"], 2)
 _UNSUPPORTED = {
-    "t": "explicit time: the rates must not depend on t",
     **dict.fromkeys(["delay", "del_shft"], "delays"),
     **dict.fromkeys(["ran", "normal", "poisson"], "noise (random numbers)"),
     **dict.fromkeys(["sum", "shift"], "sum and shift: write the terms out"),
-    **{name: f"the function {name}" for name in ["mod", "flr", "lgamma", "besseli", "besselj", "bessely"]},
+    **{name: f"the function {name}" for name in ["lgamma", "besseli", "besselj", "bessely"]},
 }
 
 
@@ -150,7 +150,7 @@ class _OdeReader(Reader):
 
     def built_in(self, token: str) -> Node:
         name = token.lower()
-        if name == "pi":
+        if name in ("pi", "t"):
             return Node("name", name)
         if name == "if":
             parts = self.bracketed("if", 1)

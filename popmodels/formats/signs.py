@@ -10,6 +10,7 @@ import sympy as sp
 
 from popmodels.model.functions import absolute, choose, maximum
 from popmodels.model.percapita import per_capita_form, without_cancellation
+from popmodels.model.system import TIME
 
 # Operations in a sum that is put over one denominator. Each fraction in it can double the expanded numerator, and this
 # leaves room for a few saturating terms.
@@ -33,6 +34,7 @@ def signed_variables(rates: Mapping[sp.Symbol, sp.Expr], values: Mapping[sp.Symb
     The others start non-negative, and none of them has a negative rate at zero while they all are non-negative.
     """
     known = {s: (0.0, math.inf) if s in rates else (value, value) for s, value in values.items()}
+    known[TIME] = 0.0, math.inf
     uses = {x: rate.free_symbols for x, rate in rates.items()}
     signed = {x for x in rates if values[x] < 0}
     doubtful = set(rates) - signed

@@ -10,9 +10,10 @@ import numpy as np
 from popmodels.formats.refusals import MAX_EQUATIONS, MAX_TEXT, refusal
 from popmodels.model.advice import about_number, about_variable
 from popmodels.model.errors import ModelError, shorten, unknown
-from popmodels.model.model import Model
+from popmodels.model.model import Model, given_period, system_of
 
-TOML_FORMAT = 1  # what a file gives as ``format``
+TOML_FORMAT = 1  # what a file gives as ``format``,
+_NEWEST_FORMAT = 2  # unless it has time, a period, floor or mod, which a reader of that format does not know
 
 # These are also the names of Model's arguments and attributes.
 _TABLES = ("equations", "parameters", "initial")
@@ -29,7 +30,10 @@ _LONG_KEY = re.compile(rf"[\n\[{{,][ \t]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{_MAX
 def write_toml(model: Model) -> str:
     """The text of a file that `read_toml` turns into an equal model."""
     _check_amount(dict(model.equations), model.domain)
-    lines = [f"format = {TOML_FORMAT}"]
+    texts = " ".join([*model.equations.values(), *model.domain])
+    newer = system_of(model).timed or re.search(r"\b(floor|mod)\s*\(", texts, re.IGNORECASE)
+    lines = [f"format = {_NEWEST_FORMAT if newer else TOML_FORMAT}"]
+    lines += [f"period = {_toml(given_period(model))}"] if given_period(model) else []
     lines += [f"{key} = {_toml(getattr(model, key))}" for key in _LISTS if getattr(model, key)]
     for table in _TABLES:
         if entries := getattr(model, table):
@@ -121,16 +125,18 @@ def _is_toml(line: str) -> bool:
 def _check_version(version: Any) -> None:
     if type(version) is not int or version < 1:
         raise ModelError(f"It must begin with the line format = {TOML_FORMAT}, with no quotes and above any table.")
-    if version > TOML_FORMAT:
+    if version > _NEWEST_FORMAT:
         raise ModelError(
-            f"It has format {shorten(version)}, but this popmodels reads format {TOML_FORMAT}. Upgrade it."
+            f"It has format {shorten(version)}, but this popmodels reads up to format {_NEWEST_FORMAT}. Upgrade it."
         )
 
 
 def _check_layout(content: dict[str, Any]) -> None:
     for key, value in content.items():
+        if key == "period":
+            continue
         if key not in (*_TABLES, *_LISTS):
-            raise unknown("key", key, ["format", *_TABLES, *_LISTS])
+            raise unknown("key", key, ["format", "period", *_TABLES, *_LISTS])
         if isinstance(value, dict) != (key in _TABLES):
             shape = f"a table, headed [{key}]" if key in _TABLES else f'a list, written {key} = ["..."]'
             raise ModelError(f"{key} must be {shape}.")

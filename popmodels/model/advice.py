@@ -17,6 +17,7 @@ _POWER = "Write a power with ^, as in x^2."
 _SYMBOLS = {
     r"(?<=\d),\d": _DECIMAL_COMMA,
     rf"[{_SUPERSCRIPTS}]": _POWER,
+    r"%(?!\*%)": "Write a remainder as mod(a, b).",
     r"\.[*/^]": "Write *, / and ^ without a dot; they go element by element already.",
     r"%\*%": "Write a matrix product as A@x.",
     r"[\[\]{}]": "Only round brackets group, and a variable goes by its name, with no index.",
@@ -35,6 +36,7 @@ _FUNCTIONS = {
     **dict.fromkeys(["fabs", "absolute"], "abs(x)"),
     **dict.fromkeys(["heaviside", "step"], "heav(x)"),
     **dict.fromkeys(["if", "ifelse", "piecewise"], "where(a < b, c, d)"),
+    **dict.fromkeys(["fmod", "rem", "remainder"], "mod(a, b)"),
     **dict.fromkeys(["dot", "matmul"], "A@x"),
 }
 

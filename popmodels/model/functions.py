@@ -92,6 +92,8 @@ FUNCTIONS: dict[str, tuple[range, Callable[..., sp.Expr]]] = {
     "abs": (range(1, 2), absolute),
     "max": (range(2, _MAX_COMPARED + 1), maximum),
     "min": (range(2, _MAX_COMPARED + 1), lambda *arguments: -maximum(*(-a for a in arguments))),
+    "floor": (range(1, 2), floor),
+    "mod": (range(2, 3), lambda a, b: a - b * floor(a / b)),
     "sign": (range(1, 2), lambda a: choose(a, 1, 0) - choose(-a, 1, 0)),
     "heav": (range(1, 2), lambda a: choose(-a, 0, 1)),
     "where": (range(3, 4), choose),

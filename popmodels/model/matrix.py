@@ -10,7 +10,7 @@ import sympy as sp
 
 from popmodels.model.errors import ModelError
 from popmodels.model.functions import matmul
-from popmodels.model.system import Expressions, RateTexts, Shapes, System
+from popmodels.model.system import CLOCKS, Expressions, RateTexts, Shapes, System
 
 # Variables. Written out, n of them have n^2 terms, and their symbolic Jacobian up to n^3.
 MAX_WRITTEN_OUT = 16
@@ -27,8 +27,10 @@ class MatrixSystem(System):
             raise ModelError("A model with array parameters cannot have a domain. Write its equations one by one.")
         super().__init__(equations, shapes, domain, signed)
         self.shapes = {self.symbols[name]: shape for name, shape in shapes}
+        self.scalars = [v for v in self.blocks.x if v.name in CLOCKS]  # one clock serves every element
         self.lengths = self._infer_lengths()
         self.groups = {v.name: tuple(f"{v}{i + 1}" for i in range(length)) for v, length in self.lengths.items()}
+        self.groups |= {v.name: (v.name,) for v in self.scalars}
         self.variables = tuple(name for group in self.groups.values() for name in group)
         self.n = len(self.variables)
         if len({*self.variables, *self.offsets}) < self.n + len(self.offsets):
@@ -49,7 +51,7 @@ class MatrixSystem(System):
         """Each vector's length, from the arrays that meet it in the equations."""
         rates = zip(self.blocks.x, self.blocks.written, strict=True)
         demands = [demand for v, rate in rates for demand in self._demands(v, rate)]
-        found: dict[Any, int] = {}
+        found: dict[Any, int] = dict.fromkeys(self.scalars, 1)
         for _ in self.blocks.x:  # each round passes a length on to at least one more vector
             for demand in demands:
                 known = {what: length or found[what] for what, length in demand if length or what in found}
@@ -83,7 +85,7 @@ class MatrixSystem(System):
             shape = self.shapes.get(symbol, ())
             if len(shape) == 2:
                 raise ModelError(f"The matrix {symbol} can only stand left of @, as in {symbol}@{self.blocks.x[0]}.")
-            if shape or symbol in self.blocks.x:
+            if shape or (symbol in self.blocks.x and symbol not in self.scalars):
                 vectors.append((symbol, shape[0] if shape else None))
         return vectors
 
@@ -101,7 +103,7 @@ class MatrixSystem(System):
             matrix, operand = expression.args
             columns = range(self.shapes[matrix][1])
             return sp.Add(*(self._element(matrix, *index, j) * self._element(operand, j) for j in columns))
-        if expression in self.blocks.x:
+        if expression in self.blocks.x and expression not in self.scalars:
             return sp.Symbol(self.groups[expression.name][index[0]], real=True)
         if self.shapes.get(expression):
             return sp.Symbol(f"{expression}_{','.join(str(i + 1) for i in index)}", real=True)

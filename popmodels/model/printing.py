@@ -16,7 +16,7 @@ _DIRECT = "exp expm1 log log1p sqrt erf sin cos tan asin acos atan atan2 sinh co
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 
 # What generated code may call.
-NAMESPACE = {"inf": math.inf, "pow": math.pow, **{name: getattr(math, name) for name in _DIRECT}}
+NAMESPACE = {"inf": math.inf, "pow": math.pow, "floor": np.floor, **{name: getattr(math, name) for name in _DIRECT}}
 
 _TEMPLATES = {
     **{name: f"{name}({{all}})" for name in _DIRECT},
@@ -25,6 +25,7 @@ _TEMPLATES = {
     "asec1p": f"abs(atan(sqrt({{0}} * ({{0}} + 2.0))) - ({math.pi!r} if {{0}} < -1.0 else 0.0))",
     "choose": "({1} if {0} > 0.0 else {2})",
     "maximum": "max({all})",
+    "floor": "floor({0})",
     "absolute": "abs({0})",
     # SymPy makes these by itself, from sqrt(x^2) and its derivatives.
     "Abs": "abs({0})",

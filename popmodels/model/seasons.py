@@ -26,13 +26,13 @@ def depends_on_time(model: Model) -> bool:
     return system_of(model).timed
 
 
-def require_autonomous(model: Model, tool: str, advice: str = "") -> Model:
+def require_autonomous(model: Model, tool: str) -> Model:
     """``model`` itself, or an error that says why ``tool`` cannot take rates that depend on time, and what can."""
     if depends_on_time(model):
         others = "simulate or sweep" if model.period is None else "outcomes, limit_cycle, bifurcations or simulate"
         raise ModelError(
             f"{tool} needs rates that do not depend on time, and this model has t in its equations. "
-            f"{advice}{' ' * bool(advice)}Use {others}, or write the model with a constant in place of t."
+            f"Use {others}, or write the model with a constant in place of t."
         )
     return model
 

@@ -17,7 +17,7 @@ from popmodels.model.populations import find_populations
 TINY = 1e-150
 
 TIME = sp.Symbol("t", real=True)
-CLOCK, COSINE, SINE = "clock_time", "clock_cos", "clock_sin"  # the variables that stand for it; see `seasons`
+CLOCK, COSINE, SINE = CLOCKS = "clock_time", "clock_cos", "clock_sin"  # the variables that stand for it; see `seasons`
 
 Expressions = tuple[sp.Expr, ...]
 RateTexts = tuple[tuple[str, str], ...]  # each variable, and the text of its rate

@@ -75,7 +75,7 @@ class Totals:
 
     def __init__(self, model: Model, start: np.ndarray, varying: Collection[str] = (), conserved: bool = True) -> None:
         self.model, system, p = model, system_of(model), parameter_vector(model)
-        applies = not system.large and system.n <= _MOST_VARIABLES and not system.totals
+        applies = not system.large and system.n <= _MOST_VARIABLES and not system.totals and not system.timed
         self.weights = _conserved(model, start, varying) if applies and conserved else []
         self.first_frequencies = len(self.weights)
         for group in _frequencies(system) if applies else ():

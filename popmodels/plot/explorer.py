@@ -16,8 +16,9 @@ from popmodels.compile.system import compiled_system
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, finite, interval, shorten, unknown
 from popmodels.model.model import Model, parameter_vector, read_start, require_model, start_vector, with_start
+from popmodels.model.seasons import clocked, depends_on_time
 from popmodels.model.totals import describe_totals, restricted, total_weights
-from popmodels.plot.frames import Case, frames
+from popmodels.plot.frames import NO_EQUILIBRIA, Case, frames
 from popmodels.plot.live import Picture, Slider
 from popmodels.plot.orbits import plot_time_series
 from popmodels.plot.phase import SPARE, plot_phase_plane, round_range, time_scale
@@ -87,11 +88,15 @@ class Explorer(widgets.VBox):
             if name not in (*scalars, *model.variables):
                 raise unknown("parameter or variable", name, (*scalars, *model.variables))
         self._shown = [name for name in dict.fromkeys(names) if name in model.variables] or list(model.variables)
+        if period := model.period:  # one that was given as a number would forbid a slider to change it
+            model = Model(
+                model.equations, model.parameters, initial=model.initial, domain=model.domain, signed=model.signed
+            )
         found = _equilibria(model)
         start = _some_start(model, found) | dict(model.initial) | read_start(model, initial)
         if describe_totals(restricted(with_start(model, start))) != getattr(found, "totals", ()):
             found = _equilibria(with_start(model, start))
-        self._case = (model, start, time_scale(found) if t is None else finite(t, "The end time t"))
+        self._case = (model, start, time_scale(found, period) if t is None else finite(t, "The end time t"))
         self._cases = [self._case, *(self._read_preset(name, preset) for name, preset in presets.items())]
         self._make_sliders([name for name in scalars if name in names] or scalars, ranges, found)
         self._key = next((name for name in (*ranges, *self.sliders) if name in self.sliders), None)
@@ -222,7 +227,9 @@ class Explorer(widgets.VBox):
         time, state = show(run.attrs["t_end"], _DIGITS), show(last, _DIGITS)
         ending = escape(f"At t = {time}{status}: {state}. {' '.join(cautions)}")
         too_many = f"Equilibria are listed for up to {_MOST_FOR_EQUILIBRIA} variables."
-        table = getattr(self.equilibria, "_repr_html_", lambda: too_many)()
+        table = getattr(
+            self.equilibria, "_repr_html_", lambda: NO_EQUILIBRIA if depends_on_time(self.model) else too_many
+        )()
         self._table.value = f'<div class="jp-RenderedHTMLCommon" style="{_TABLE}"><p>{ending}</p>{table}</div>'
 
     def _draw_series(self, ax: Axes) -> None:
@@ -291,19 +298,20 @@ def _blamed(error: ModelError, model: Model, base: Model, start: dict[str, float
     changed = {name: v for name, v in model.parameters.items() if not np.array_equal(v, base.parameters[name])}
     alone = {name: v for name, v in changed.items() if not _can_start(base.with_parameters({name: v}), start, end)}
     fault = "a rate is not finite"
-    if not compiled_system(model).inside(start_vector(model, start), parameter_vector(model)):
+    autonomous = clocked(model)
+    if not compiled_system(autonomous).inside(start_vector(autonomous, start), parameter_vector(autonomous)):
         fault = f"they need {' and '.join(model.domain)}"
     return ModelError(f"The equations fail at {show(alone or changed)}: {fault}. Choose another value.")
 
 
 def _frequencies(model: Model, start: dict[str, float]) -> list[list[str]]:
     """The sets of variables that are frequencies, and add up to 1 at ``start``."""
-    weights = total_weights(restricted(with_start(model, start), conserved=False))
+    weights = total_weights(restricted(clocked(with_start(model, start)), conserved=False))
     return [[model.variables[i] for i in np.flatnonzero(row)] for row in weights]
 
 
 def _equilibria(model: Model) -> Any:
-    return equilibria(model) if len(model.variables) <= _MOST_FOR_EQUILIBRIA else ()
+    return equilibria(model) if len(model.variables) <= _MOST_FOR_EQUILIBRIA and not depends_on_time(model) else ()
 
 
 def _some_start(model: Model, found: Any) -> dict[str, float]:

@@ -11,6 +11,7 @@ from popmodels.analysis.equilibria.find import equilibria
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model, with_start
+from popmodels.model.seasons import depends_on_time
 from popmodels.model.totals import describe_totals, restricted
 from popmodels.plot.style import COLOURS
 from popmodels.solve.simulate import StalledWarning, simulate
@@ -29,6 +30,7 @@ _DIGITS, _TIME_DIGITS = 4, 6  # finer than a pixel; time has more, since a spike
 _LINE_POINTS = 24  # of a line of equilibria, which bends little
 _BEFORE_BLOW_UP, _HEADROOM = 0.9, 3  # a blow-up is drawn up to so many times its values in this share of the run
 _ENDINGS = {"left-domain": "left the model's domain", "blow-up": "blew up", "stalled": "stalled"}
+NO_EQUILIBRIA = "The rates depend on time, so no equilibria are listed. If they repeat, use outcomes."
 
 Case = tuple[Model, dict[str, float], float]  # with a start and an end time
 
@@ -114,6 +116,8 @@ def thinned(times: Array, values: Array) -> np.ndarray:
 
 
 def _equilibria(model: Model, names: list[str]) -> dict[str, Any]:
+    if depends_on_time(model):
+        return {"equilibria": [], "lines": [], "note": NO_EQUILIBRIA}
     if len(model.variables) > _MOST_FOR_EQUILIBRIA:
         note = f"This page shows equilibria for up to {_MOST_FOR_EQUILIBRIA} variables."
         return {"equilibria": [], "lines": [], "note": note}

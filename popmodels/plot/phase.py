@@ -14,9 +14,10 @@ from popmodels.analysis.equilibria.find import equilibria as find_equilibria
 from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError, interval, shorten
 from popmodels.model.model import Model, parameter_vector, read_start, require_model, start_vector, with_start
+from popmodels.model.seasons import clocked, depends_on_time
 from popmodels.model.totals import describe_totals, restricted, total_weights
 from popmodels.plot.flow import Plane
-from popmodels.plot.orbits import mark, mark_equilibria, plot_orbits, select_variables
+from popmodels.plot.orbits import mark, mark_equilibria, plot_orbits, plot_time_series, select_variables
 from popmodels.plot.sections import section
 from popmodels.plot.style import COLOURS, add_legend, axes, label, pen, styled
 from popmodels.solve.simulate import simulate
@@ -26,6 +27,7 @@ from popmodels.solve.workspace import Array
 _TIME_CONSTANTS = 25  # of the slowest rate: a decay is over, and an oscillation has turned four times
 _ZERO_RATE = 1e-6  # an eigenvalue below this share of the largest is taken for zero, which sets no time
 _SLOWEST_RATE = 0.02  # share of the fastest; waiting for slower ones would squeeze all fast motion out of sight
+_SEASONS = 20  # enough for a transient to fade, and few enough to tell apart
 _PLAIN_TIME = 100.0  # with no eigenvalue to go by: long, for rates of order 1
 
 # The default limits, as multiples of what they must hold. They balance empty space against crowding at the frame.
@@ -47,8 +49,10 @@ _MOST_NAMED_ABSENT = 3  # variables in the note on a face, which must fit one li
 _BACKING = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1}
 
 
-def time_scale(equilibria: Any) -> float:
-    """A round time in which orbits settle or turn a few times, judged by the eigenvalues."""
+def time_scale(equilibria: Any, period: float | None = None) -> float:
+    """A round time in which orbits settle or turn a few times, judged by the eigenvalues, or some seasons."""
+    if period:
+        return _SEASONS * period
     rates = np.array([abs(value) for e in equilibria for value in e.eigenvalues if np.isfinite(value)])
     rates = rates[rates > _ZERO_RATE * rates.max(initial=0)]
     if not len(rates):
@@ -92,7 +96,7 @@ def _fitting_range(
             path = path[:1]
         values += [_ORBIT_ROOM * np.nanmin(path), _ORBIT_ROOM * np.nanmax(path)]
     low, high = min(values), max(values)
-    if not compiled_system(model).density[column]:
+    if not compiled_system(clocked(model)).density[column]:
         room = _SIGNED_ROOM * (high - low) or 1
         low, high = low - room, high + room
     return round_range(low, high)
@@ -145,6 +149,7 @@ def plot_phase_plane(
     Nullclines are those of the per-capita rates, so the axes themselves are not drawn as nullclines.
     With a conserved total or frequencies, the picture is of the states that have the totals of the starts, if those
     agree. Where the totals fix the other variables, as ``R = N - S - I``, it is a whole phase plane.
+    With time in the rates only orbits are drawn, since all the rest would move; one variable is drawn over time.
 
     Parameters
     ----------
@@ -169,6 +174,8 @@ def plot_phase_plane(
     names = select_variables(variables, require_model(model).variables)[: 2 if variables is None else None]
     if len(names) > 2 or (ax is not None and ax.name == "3d"):
         raise ModelError("A phase plane has one or two variables and flat axes. For three, use plot_orbits.")
+    if depends_on_time(model):
+        return _draw_driven(model, ax, names, limits, starts, t, legend)
     others = [name for name in model.variables if name not in names]
     whole = _starting_with(model, _starts(model, starts, []))
     reduced = section(whole, names) if face is None else None
@@ -211,10 +218,34 @@ def plot_phase_plane(
     if len(names) > 1 and (ends := _cut_short(runs, found, names, box)):
         notes.append(f"orbit only until t = {min(ends):g}")
     if notes:
-        corner: dict[str, Any] = {"transform": ax.transAxes, "ha": "right", "va": "top"}
-        ax.text(0.99, 0.99, "\n".join(notes), fontsize=8.5, bbox=_BACKING, zorder=6, **corner)
+        _note(ax, notes)
     add_legend(ax, legend)
     return ax
+
+
+def _draw_driven(
+    model: Model, ax: Axes | None, names: list[str], limits: Any, starts: Any, t: float | None, legend: bool | str
+) -> Axes:
+    """The orbits of a model with time, and why there is nothing else."""
+    if starts is None and len(model.initial) < len(model.variables):
+        raise ModelError("Rates that depend on time have no fixed nullclines or flow. Give starts, to draw orbits.")
+    starts, t = _starts(model, [model.initial] if starts is None else starts, []), t or time_scale((), model.period)
+    runs = [start if isinstance(start, xr.Dataset) else simulate(model, t, start) for start in starts]
+    box, ax = _limits(model, names, limits, [], runs), axes(ax)
+    for run in runs:
+        if len(names) == 1:
+            plot_time_series(run, ax, names=names, legend=False)
+        else:
+            plot_orbits([run], ax, variables=names, legend=False, color=COLOURS[2], label="orbit")
+    ax.set(ylim=box[-1], ylabel=label(names[-1]), **({"xlim": box[0]} if len(names) > 1 else {}))
+    _note(ax, ["no nullclines or equilibria: the rates depend on time"])
+    add_legend(ax, legend)
+    return ax
+
+
+def _note(ax: Axes, lines: list[str]) -> None:
+    corner: dict[str, Any] = {"transform": ax.transAxes, "ha": "right", "va": "top"}
+    ax.text(0.99, 0.99, "\n".join(lines), fontsize=8.5, bbox=_BACKING, zorder=6, **corner)
 
 
 def _cut_short(runs: list[xr.Dataset], found: Any, names: list[str], box: Array) -> list[float]:

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from popmodels.compile.jit import jit
+from popmodels.compile.jit import call, jit
+from popmodels.model.pace import GRAIN, SHORT
 from popmodels.solve.events import JUMP, POLE, Edges, first_edge, is_outside, singularity
 from popmodels.solve.explicit import explicit_growth, explicit_step
 from popmodels.solve.extinction import find_extinctions
@@ -318,6 +319,21 @@ def _try_step(field: Field, work: Work, matrices: StepMatrices, run: Run, h: flo
     return error <= 1.0
 
 
+@compiled
+def _stride(field: Field, work: Work, edges: Edges, run: Run) -> float:
+    """The longest step that the clock allows. At a switch that is 0, and the clock has then hopped across."""
+    pace = work.scratch[0]
+    call(edges.pace, work.u, field.p, pace)
+    grain = GRAIN * max(abs(work.u[edges.clock]), run.t, min(run.end, 1.0))
+    if not 2.0 * grain * pace[0] > 1.0:
+        return SHORT / pace[0] - grain if pace[0] > 0.0 else math.inf
+    hop = (run.t + 3.0 * grain) - run.t
+    for i in range(edges.clock, edges.after_clock):
+        work.u[i] += hop * work.f[i]
+    run.t, run.steps = min(run.t + hop, run.end), run.steps + 1
+    return 0.0
+
+
 @jit(_nrt=False)
 def drive(
     field: Field,
@@ -349,7 +365,12 @@ def drive(
             or (run.spacing > 0.0 and run.rows + POINTS + _ROWS_PER_STEP > len(times))
         ):
             return RUNNING
-        h = min(run.h, run.end - run.t)
+        wanted, stride = run.h, _stride(field, work, edges, run) if edges.pace else math.inf
+        if stride == 0.0:
+            if _resume(field, work, run, history) != RUNNING or is_outside(field, edges, work.u):
+                return LEFT_DOMAIN
+            continue
+        h = min(wanted, stride, run.end - run.t)
         if h > run.brief:
             h = (run.t + h) - run.t  # so that the clock gathers no rounding error
         good = _try_step(field, work, matrices, run, h, not good)
@@ -362,6 +383,8 @@ def drive(
             status = _accept(field, work, edges, run, history, theta, edge)
             if status != RUNNING:
                 return status
+            if stride < wanted and run.h < wanted:  # a step that was cut short is no guide to the next
+                run.h, run.covered = wanted, math.inf
             if h > _CALM * run.t:
                 for i in range(len(work.u)):
                     history[CALM, i] = history[PEAK, i]

@@ -33,6 +33,9 @@ class Edges(NamedTuple):
     margin: int
     strict: NDArray[np.bool_]
     values: Array  # a row for each sample along a step, and a spare one
+    pace: int = 0  # as in the compiled system
+    clock: int = 0  # the first variable of the clock, and the one after its last
+    after_clock: int = 0
 
 
 @compiled

@@ -43,7 +43,8 @@ def simulate(
         The model.
     t
         An end time: the run starts at 0, and the result has enough points, unevenly spaced, for a smooth plot. Or an
-        increasing array of times: the run starts at the first, and the result has exactly these.
+        increasing array of times: the run starts at the first, and the result has exactly these. They are the
+        values that ``t`` takes in the rates.
     initial
         The start, as in ``{"x": 1, "y": 0.5}``. What it leaves out comes from the model's default start.
         Frequencies that add up to 1 there are held to that sum.
@@ -78,7 +79,7 @@ def simulate(
         raise ModelError(f"max_steps must be a whole number, 1 or more, not {shorten(max_steps)}.")
     n, first = len(start), float(times[0]) if times.ndim else 0.0
     autonomous, start = clocked(model), np.append(start, [first] * depends_on_time(model))
-    _check_start(model, start)
+    _check_start(model, autonomous, start)
     if isinstance(t, tuple) and len(t) == 2:
         warnings.warn(_span_advice(*times), UserWarning, stacklevel=2)
     run = integrate(restricted(autonomous, start, conserved=False), start, times, rtol=rtol, max_steps=int(max_steps))
@@ -170,8 +171,8 @@ def _read_times(t: Any) -> Array:
     return times
 
 
-def _check_start(model: Model, start: Array) -> None:
-    system, p = compiled_system(clocked(model)), parameter_vector(clocked(model))
+def _check_start(model: Model, autonomous: Model, start: Array) -> None:
+    system, p = compiled_system(autonomous), parameter_vector(autonomous)
     undefined = ~np.isfinite(start_rates(system, start, p))
     if not system.inside(start, p):
         problem = f"is outside the domain. Choose one with {' and '.join(model.domain)}"

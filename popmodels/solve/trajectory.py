@@ -121,6 +121,8 @@ def integrate(
     values, u0 = (system.coordinates.decode(x0), x0) if internal else (x0, system.coordinates.encode(x0))
     field, work, matrices = _field(system, values, u0, p), Work.allocate(n), StepMatrices.allocate(n)
     edges = Edges(system.margin.address, system.strict.copy(), np.empty((SAMPLES + 1, len(system.strict) + n)))
+    if system.pace:
+        edges = edges._replace(pace=system.pace, clock=system.clock[0], after_clock=system.clock[-1] + 1)
     run = new_run(n, end - start, rtol, choose_times)
     work.u[:] = np.where(field.kind == LOG, u0, values)
     history = np.full((4, n), -np.inf)

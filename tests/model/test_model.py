@@ -123,7 +123,7 @@ def test_rates_that_do_not_vanish_at_zero(text):
         ("r*x*(1 - x/k)", "Did you mean 'K'"),
         ("2x", "write a product with"),
         ("r(1 - x)", "not a function"),
-        ("sin(t)", "depend on time"),
+        ("x % 2", "remainder as mod"),
         ("x*(1 - x", "end of the text"),
         ("x/0", "divides by zero"),
         ("sqrt(-1)*x", "not real"),

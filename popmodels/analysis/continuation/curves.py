@@ -22,6 +22,7 @@ from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError, shorten
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model
+from popmodels.model.seasons import require_autonomous
 from popmodels.model.totals import describe_totals
 
 FOLD_TANGENT_NOISE = 1e-9  # in a fold curve's unit tangent, which comes from differences of a determinant
@@ -242,6 +243,7 @@ def bifurcation_curves(model: Model, ranges: Mapping[str, tuple[float, float]], 
     -------
     The ``curves``, and as ``points`` their Bogdanov-Takens, cusp and Bautin points.
     """
+    require_autonomous(model, "bifurcation_curves")
     if not isinstance(ranges, Mapping) or len(ranges) != 2:
         raise ModelError(f"Give ranges for two parameters, as in {{'a': (0, 1), 'b': (2, 5)}}, not {shorten(ranges)}.")
     ranges = {name: checked_range(model, name, span) for name, span in ranges.items()}

@@ -21,6 +21,7 @@ from popmodels.model.display import Result, Table, show
 from popmodels.model.errors import ModelError, finite
 from popmodels.model.hooks import provider
 from popmodels.model.model import Model
+from popmodels.model.seasons import require_autonomous
 from popmodels.model.totals import describe_totals, restricted
 
 DEPENDENT = 1e-8  # a singular value of the scaled slopes that is zero: half way, in decades, from 1 to rounding
@@ -176,6 +177,7 @@ def zip_bifurcation(model: Model, parameter: str, span: tuple[float, float], *, 
     samples
         At how many values `equilibria` is asked for the line.
     """
+    require_autonomous(model, "zip_bifurcation")
     span = checked_range(model, parameter, span)
     found = sample(model, {parameter: span}, samples).continua
     lines = [(at[parameter], line) for at, line in found if line.dimension == max(c.dimension for _, c in found)]

@@ -13,6 +13,7 @@ from popmodels.analysis.equilibria.stability import classify_stability
 from popmodels.analysis.equilibria.starts import search, searches_every_face
 from popmodels.model.display import Result, Table, show
 from popmodels.model.model import Model, require_model
+from popmodels.model.seasons import require_autonomous
 from popmodels.model.totals import describe_totals, restricted
 
 BETWEEN = (0.4142, 0.7321)  # shares of the way from one root to another: irrational, so that no third root is there
@@ -160,6 +161,7 @@ def equilibria(model: Model) -> Equilibria:
       <unstable at x = 0>
       <stable at x = 4>
     """
+    require_autonomous(model, "equilibria")
     with np.errstate(all="ignore"):
         model = restricted(require_model(model))
         finder = RootFinder(model)

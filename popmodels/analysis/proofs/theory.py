@@ -20,6 +20,7 @@ from popmodels.analysis.proofs.orbits.lyapunov import Attraction, attraction, de
 from popmodels.analysis.proofs.writing.writeup import write_theory
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model
+from popmodels.model.seasons import require_autonomous
 
 _MOST_DENSITIES = 9  # every subset of them is looked at, for a millisecond or so
 _MOST_FACES = 40  # that need solving: five competitors have 32, and take about as long as anyone will wait
@@ -196,4 +197,5 @@ def theory(model: Model, given: Any = (), *, signed: Any = ()) -> Theory:
     >>> theory(model).equilibrium("x", "y").exists
     K*b > D
     """
+    require_autonomous(model, "theory")
     return Theory(Setting(model, given, signed))

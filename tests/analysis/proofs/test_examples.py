@@ -25,6 +25,10 @@ def drawn(model, rng):
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.name)
 def test_the_conditions_agree_with_the_numbers(path):
     model, rng = pm.load(path), np.random.default_rng(0)
+    if model.period:
+        with pytest.raises(pm.ModelError, match="theory needs rates that do not depend on time"):
+            pm.theory(model)
+        return
     theory = pm.theory(model)
     if theory.equilibria is None:
         assert "not listed" in " ".join(theory.notes)

@@ -33,6 +33,7 @@ from popmodels.model.errors import ModelError, shorten
 from popmodels.model.functions import absolute
 from popmodels.model.matrix import MAX_WRITTEN_OUT
 from popmodels.model.model import Model, parameter_index, parameter_vector, read_start, require_model, system_of
+from popmodels.model.seasons import require_autonomous
 from popmodels.model.totals import describe_totals, restricted, total_weights
 
 NEAR = 0.01  # a guess may be off by this share of each value, which admits three typed digits and no other point
@@ -71,6 +72,7 @@ def certify(
     >>> certificate.criticality, certificate.l1, certificate.enclose("x + y") < 2.34
     ('supercritical', -0.1237179148, True)
     """
+    require_autonomous(model, "certify")
     require_model(model)
     if not isinstance(parameters, Mapping | None):
         raise ModelError(f"parameters map each name to a number, as in {{'a': '1/3'}}, not {shorten(parameters)}.")
