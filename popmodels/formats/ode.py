@@ -14,7 +14,6 @@ from popmodels.formats.signs import signed_variables
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import RESERVED, Model
 from popmodels.model.parse import parse_expression
-from popmodels.model.seasons import depends_on_time
 from popmodels.model.syntax import NAME, NUMBER, write
 
 # A short array can stand for any amount of text, so both limits apply once arrays are written out.
@@ -77,17 +76,19 @@ def read_ode(text: str) -> Model:
         except ModelError as error:
             raise refusal(line, str(error)) from None
     signed = signed_variables(rates, {symbols[name]: value for name, value in (initial | parameters).items()})
-    model = Model(equations, parameters, initial=initial, signed=signed)
-    settings = (
-        " ".join(statement for _, statement in _lines(text) if statement[0] == "@") if depends_on_time(model) else ""
-    )
+    if any(rate.has(symbols["t"]) for rate in rates.values()):
+        _warn_of_start_time(text)
+    return Model(equations, parameters, initial=initial, signed=signed)
+
+
+def _warn_of_start_time(text: str) -> None:
+    settings = " ".join(statement for _, statement in _lines(text) if statement[0] == "@")
     if (first := re.findall(rf"\bt0 ?= ?([-+]?{NUMBER})", settings, re.IGNORECASE)) and float(first[-1]):
         warnings.warn(
             f"The file starts at t0 = {first[-1]}, and popmodels at t = 0. For the same run, give simulate an array of "
             f"times that begins at {first[-1]}.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return model
 
 
 def _equations(variables: list[Definition], definitions: Mapping[str, Definition]) -> dict[str, str]:

@@ -162,7 +162,6 @@ def test_arrays():
         ("y'=normal(0,1)", "noise"),
         ("y'=ran(1)", "noise"),
         ("markov z 2", "markov"),
-        ("y'=sin(T)", "explicit time"),
         ("!season=sin(t)\ny'=season", "cannot depend on the time"),
         ("table f f.tab", "tables"),
         ("global 1 x-1 {x=0}", "global flags"),

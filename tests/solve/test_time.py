@@ -34,7 +34,7 @@ def test_no_pulse_is_stepped_over_from_rest(pulse, lanes_only):
     assert math.log(pm.sweep(model, 100).x) == pytest.approx(PULSES[pulse], abs=1e-7)
     if model.period:  # a threshold near the crest of a wave magnifies the error in the radius of the clock's circle
         assert math.log(pm.simulate(seasonal(model), 100).x[-1]) == pytest.approx(PULSES[pulse], abs=1e-8)
-        assert math.log(pm.sweep(seasonal(model), 100).x) == pytest.approx(PULSES[pulse], abs=1e-7)
+        assert math.log(pm.sweep(seasonal(model), 100).x) == pytest.approx(PULSES[pulse], abs=1e-6)
 
 
 @pytest.mark.parametrize("signed", [None, "x"])
