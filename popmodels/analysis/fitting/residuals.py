@@ -70,8 +70,9 @@ class SensitivitySystem(System):
         self.__dict__.update(vars(original))
         self.x, self.p = (*x, *symbols), (*original.p, *stretches)
         self.f, self.g = (*original.f, *rates), (*g, *rates)
-        self.blocks = Blocks(self.x, self.p, self.f, self.f, self.g)
-        self.n, self.groups, self.offsets = len(self.x), {}, {str(k): k for k in range(len(self.p))}
+        self.blocks = Blocks(self.x, self.p, (*original.written, *rates), self.f, self.g)
+        self.n, self.groups = len(self.x), {}
+        self.offsets = {str(k) if symbol.is_Dummy else symbol.name: k for k, symbol in enumerate(self.p)}
         self.density, self.invariant = np.pad([original.density, original.invariant], ((0, 0), (0, len(rates))))
         self.populations = original.populations
 
