@@ -11,14 +11,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from popmodels.analysis.attractors.clock import in_seasons
 from popmodels.analysis.attractors.invasion import InvasionGraph
 from popmodels.analysis.attractors.limit_cycle import LimitCycle
+from popmodels.analysis.attractors.orbit_diagram import OrbitDiagram
 from popmodels.analysis.attractors.outcomes import in_words
 from popmodels.analysis.continuation.diagram import Diagram
 from popmodels.analysis.equilibria.find import Equilibria
 from popmodels.analysis.tracing.point import Point
 from popmodels.compendium.tables import Output
 from popmodels.model.display import show
+from popmodels.model.model import Model
+from popmodels.model.seasons import depends_on_time
 
 MOST = 6  # things of one kind that are named: more are no longer read as a sentence
 _SMALLEST_MULTIPLIER = "1e-6"  # as it is written; a smaller one says no more than that a disturbance is gone in one lap
@@ -144,6 +148,20 @@ def _ending(member: xr.Dataset) -> str:
     return f"{article}{words}" + (f", without {in_words(lost)}" if lost else "")
 
 
+def time(written: Model, model: Model) -> list[str]:
+    """How a model depends on time, if at all. In ``model``, ``t`` has replaced any oscillator of the one ``written``."""
+    if not depends_on_time(model):
+        return []
+    if not model.period:
+        return ["The rates depend on time and do not repeat, so only single runs can be shown."]
+    said = [f"The rates repeat in seasons of length {model.period:.6g}, and every run starts at t = 0."]
+    if clock := [name for name in written.variables if name not in model.variables]:
+        said.append(
+            f"Nothing drives {in_words(clock)}, which make these seasons. They stay on the cycle that their own start leads to, and are not counted among the variables."
+        )
+    return [*said, "A state that the seasons leave constant is called an equilibrium."]
+
+
 def equilibria(found: Equilibria) -> list[str]:
     """How many equilibria there are, which are stable, and whether that is all."""
     count = f"{len(found) or 'no'} equilibri{'a' if len(found) > 1 else 'um'}"
@@ -165,8 +183,8 @@ def equilibria(found: Equilibria) -> list[str]:
     return said + [found.note] * (not found.complete)
 
 
-def run(series: xr.Dataset, outcome: xr.Dataset) -> list[str]:
-    """What becomes of one start, from its results of `simulate` and `outcomes`."""
+def run(series: xr.Dataset, outcome: xr.Dataset | None) -> list[str]:
+    """What becomes of one start, from its results of `simulate` and, where that applies, of `outcomes`."""
     start, last = (state({k: float(series[k][i]) for k in series["species"].values.tolist()}) for i in (0, -1))
     end = f"at t = {series.attrs['t_end']:.4g}"
     endings = {
@@ -174,11 +192,13 @@ def run(series: xr.Dataset, outcome: xr.Dataset) -> list[str]:
         "blow-up": f"grows beyond what can be computed {end}",
         "stalled": f"could not be followed further than t = {series.attrs['t_end']:.4g}",
     }
-    said = [f"From {start}, the run {endings.get(series.attrs['status']) or f'leads to {_fate(outcome)}'}."]
-    if series.attrs["status"] == "completed" and (outcome["regime"].item() == "unresolved" or outcome["neutral"]):
-        said.append(f"It has {last} {end}.")
-    if series.attrs["status"] == "stalled" and (note := _notes(outcome).item()):
-        said.append(f"It has {last} there: {note}.")
+    fate = f"has {last} {end}" if outcome is None else f"leads to {_fate(outcome)}"
+    said = [f"From {start}, the run {endings.get(series.attrs['status']) or fate}."]
+    if outcome is not None:
+        if series.attrs["status"] == "completed" and (outcome["regime"].item() == "unresolved" or outcome["neutral"]):
+            said.append(f"It has {last} {end}.")
+        if series.attrs["status"] == "stalled" and (note := _notes(outcome).item()):
+            said.append(f"It has {last} there: {note}.")
     deaths = {name: t for name, t in series["extinction_time"].to_series().items() if t > 0}
     return said + [f"The density {name} reaches zero at t = {t:.4g}." for name, t in [*deaths.items()][:MOST]]
 
@@ -201,18 +221,18 @@ def sample(found: list[Fate]) -> list[str]:
 
 def cycle(found: LimitCycle) -> str:
     """The period and stability of a cycle."""
-    head = f"The cycle of period {found.period:.5g}"
+    head = f"The cycle of period {found.period:.5g}" + (f" ({in_seasons(found.seasons)})" if found.seasons else "")
     if found.neutral:
         return f"{head} is one of a family of neutral cycles, so a disturbance moves the run to a neighbour."
-    others = np.delete(found.multipliers, abs(found.multipliers - 1).argmin())
+    others = np.delete(found.multipliers, [] if found.seasons else abs(found.multipliers - 1).argmin())
     modulus = abs(others).max()
     size = f"{modulus:.3g}" if modulus >= float(_SMALLEST_MULTIPLIER) else f"below {_SMALLEST_MULTIPLIER}"
-    largest = f"apart from the trivial 1, its largest multiplier has modulus {size}"
+    largest = f"{'apart from the trivial 1, ' * (not found.seasons)}its largest multiplier has modulus {size}"
     doubt = f" But {found.note}." * bool(found.note)
     return f"{head} is {'stable' if found.stable else 'unstable'}: {largest}.{doubt}"
 
 
-def exponents(spectrum: np.ndarray, series: xr.Dataset, fate: Fate) -> str:
+def exponents(spectrum: np.ndarray, series: xr.Dataset, fate: Fate, seasonal: bool = False) -> str:
     """What the Lyapunov spectrum along a run says of irregular motion."""
     t, head = series.attrs["t_end"], "The irregular motion"
     if deep := [name for name in fate.survivors if abs(series[name].values[1:]).min() < _DEEP_TROUGH]:
@@ -220,9 +240,11 @@ def exponents(spectrum: np.ndarray, series: xr.Dataset, fate: Fate) -> str:
             f"{head} takes {in_words(deep)} below {_DEEP_TROUGH:g}, as happens near a loop of saddles. A Lyapunov "
             "exponent says little there, and a real population would be lost."
         )
-    # One exponent of sustained motion is zero, so the nearest to zero shows the error.
-    clear = spectrum[0] > max(_TIME_ERROR / t, _ZERO_ERROR * abs(spectrum).min())
+    # One exponent of sustained motion is zero, so the nearest to zero shows the error. Under seasons none need be.
+    clear = spectrum[0] > max(_TIME_ERROR / t, 0 if seasonal else _ZERO_ERROR * abs(spectrum).min())
     reading = "It is clearly positive, the mark of chaos." if clear else "That is too small to establish chaos."
+    if seasonal and abs(spectrum[0]) < _TIME_ERROR / t:
+        reading += " Under seasons, an exponent of zero marks a second rhythm that is out of step with them."
     return f"{head} has a largest Lyapunov exponent of about {spectrum[0]:.2g}, in a run to t = {t:g}. {reading}"
 
 
@@ -279,6 +301,16 @@ def points(diagram: Diagram) -> Output:
     texts = [*(texts or ["We found no bifurcation in this range."]), *diagram.notes]
     texts += [f"On the {repr(branch)[1:-1]}, {branch.note}." for branch in diagram.cycles if branch.note]
     return Output("\n".join(texts), "<ul>" + "".join(f"<li>{_html(text)}</li>" for text in texts) + "</ul>")
+
+
+def orbits(diagram: OrbitDiagram | None) -> list[str]:
+    """Where an orbit diagram has irregular motion."""
+    values = [each.value for each in diagram.attractors if each.regime == "irregular"] if diagram else []
+    if not diagram or not values:
+        return []
+    count = f"{len(set(values))} of {len(diagram.values)} values of {diagram.parameter}"
+    said = f"Runs end in irregular motion at {count}, the lowest {min(values):.4g} and the highest {max(values):.4g}."
+    return [said] + [diagram.note] * bool(diagram.note)
 
 
 def bifurcations(diagram: Diagram) -> list[str]:

@@ -13,7 +13,10 @@ import numpy as np
 import xarray as xr
 from IPython.display import display
 
+from popmodels.analysis.attractors.clock import PHASES, frozen, with_time
 from popmodels.analysis.attractors.endings import endings
+from popmodels.analysis.attractors.orbit_diagram import OrbitDiagram, orbit_diagram
+from popmodels.analysis.equilibria.find import Equilibria, equilibria
 from popmodels.compendium.findings import bullets, paragraph
 from popmodels.compendium.parameters import ANALYSIS_PARAMETERS, checked_options, injected_names
 from popmodels.compendium.starts import basin_slice, choose_start, rounded, scatter_starts, start_limits
@@ -24,6 +27,7 @@ from popmodels.formats.files import load
 from popmodels.model.display import show
 from popmodels.model.errors import ModelError, shorten, unknown
 from popmodels.model.model import Model, parameter_vector, start_vector
+from popmodels.model.seasons import clocked, depends_on_time, seasonal
 from popmodels.model.totals import restricted
 from popmodels.solve.trajectory import Trajectory, integrate
 
@@ -32,11 +36,14 @@ __all__ = [
     "Report",
     "basin_slice",
     "choose_start",
+    "irregular_orbits",
+    "landmarks",
     "leading",
     "scatter_starts",
     "start_limits",
     "time_span",
     "trimmed",
+    "with_time",
 ]
 
 EXAMPLE = Model(
@@ -55,6 +62,10 @@ _HUGE = 1e20  # times the start; a third of the time to reach this leaves a mill
 _SUDDEN = 0.99  # a run that gets so large only after this share of its time has a true singularity
 _LAPS, _LONGEST_LAPS = 10, 30  # of an oscillation; and in lengths of its first lap, as laps near saddles grow for ever
 _BEFORE_BLOW_UP = 0.9  # the share of such a run that is drawn
+
+# Orbit diagrams.
+_LOOKS, _VALUES = 40, 300  # values at which irregular motion is sought, and at which it is drawn: a few seconds
+_ORBIT_VARIABLES = 12  # with more, even the search takes minutes
 
 
 class Report(Gallery):
@@ -117,16 +128,21 @@ class Report(Gallery):
 
 def time_span(model: Model, start: Mapping[str, float]) -> float:
     """A round time in which the run from ``start`` settles, ends, or oscillates about ten times."""
+    n, endless = len(model.variables), depends_on_time(model) and not model.period
+    model = clocked(model) if endless else seasonal(model)
     x0 = start_vector(model, start)
     slow, model = _slowest_time_scale(model, x0), restricted(model, x0)
-    (ending,) = endings(model, x0[None], _RTOL, _STEPS)
-    if ending.regime == "left-domain":
-        span = _AFTER_END * ending.t
+    run = integrate(model, x0, _HORIZON * slow, rtol=_RTOL, max_steps=_STEPS)
+    run, regime, end = run._replace(x=run.x[:, :n]), run.status, run.t_end
+    if not endless:  # else the time itself would grow without bound
+        (ending,) = endings(model, x0[None], _RTOL, _STEPS)
+        regime, end = ending.regime, ending.t
+    if regime == "left-domain":
+        span = _AFTER_END * end
     else:
-        run = integrate(model, x0, _HORIZON * slow, rtol=_RTOL, max_steps=_STEPS)
-        if ending.regime == "blow-up":
-            span = _time_to_blow_up(run, ending.t)
-        elif ending.regime in ("cycle", "irregular"):
+        if regime == "blow-up":
+            span = _time_to_blow_up(run, end)
+        elif regime in ("cycle", "irregular"):
             span = _time_for_laps(run) or _PLAIN_SPAN * slow
         else:  # at rest, or perhaps on its way there: a slow approach may outlast the run
             span = _time_to_rest(run) or _PLAIN_SPAN * slow
@@ -164,6 +180,23 @@ def _time_for_laps(run: Trajectory) -> float:
     moving = np.ptp(late, axis=0) > _VISIBLE * np.ptp(run.x, axis=0)
     rises = [run.t[1:][column] for column in (above[1:] & ~above[:-1]).T[moving] if column.sum() > 2]
     return max((min(t[:_LAPS][-1], t[0] + _LONGEST_LAPS * (t[1] - t[0])) for t in rises), default=0.0)
+
+
+def landmarks(model: Model) -> Equilibria:
+    """For a model with time, the equilibria that it would have if that stood still. They show the variables' sizes."""
+    return Equilibria([e for phase in PHASES for e in equilibria(frozen(model, phase))], (), "", ())
+
+
+def irregular_orbits(
+    model: Model, start: Mapping[str, float], name: str, low: float, high: float
+) -> OrbitDiagram | None:
+    """The orbit diagram over a range, if a coarse one shows irregular motion."""
+    if not 2 < len(model.variables) + depends_on_time(model) <= _ORBIT_VARIABLES:
+        return None
+    coarse = orbit_diagram(model, name, np.linspace(low, high, _LOOKS), start, progress=False)
+    if all(each.regime != "irregular" for each in coarse.attractors):
+        return None
+    return orbit_diagram(model, name, np.linspace(low, high, _VALUES), start, progress=False)
 
 
 def trimmed(run: xr.Dataset) -> xr.Dataset:

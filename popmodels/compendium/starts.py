@@ -6,6 +6,7 @@ import numpy as np
 import sympy as sp
 import xarray as xr
 
+from popmodels.analysis.attractors.clock import PHASES, frozen
 from popmodels.analysis.attractors.outcomes import in_words
 from popmodels.analysis.equilibria.find import Equilibria
 from popmodels.compendium.findings import Fate
@@ -13,6 +14,7 @@ from popmodels.compile.system import compiled_system
 from popmodels.model.errors import ModelError
 from popmodels.model.model import Model, parameter_vector, start_vector, system_of
 from popmodels.model.printing import evaluator
+from popmodels.model.seasons import clocked, depends_on_time
 from popmodels.model.totals import describe_totals, restricted, total_weights
 from popmodels.solve.trajectory import integrate
 
@@ -52,17 +54,19 @@ class _Region:
     They have its totals, lie on its side of every pole, and give a signed variable no sign that its run never has.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, given: Model) -> None:
+        model = frozen(given, PHASES[0])
         system, self.model, self.p = system_of(model), model, parameter_vector(model)
         own = start_vector(model, None) if len(model.initial) == system.n else None
-        held = restricted(model)
+        held = restricted(model, varying=["t"] * depends_on_time(given))
         self.totals, self.weights = describe_totals(held), total_weights(held)
         self.levels = np.empty(0) if own is None else self.weights @ own
         self.signs, self.sides = np.where(system.density, 1.0, 0.0), np.empty(0)
         if own is None or not _usable(model, own):
             return
         if model.signed:
-            path = integrate(model, own, _FOR_EVER, rtol=_RTOL, max_steps=_STEPS).x
+            running = clocked(given)
+            path = integrate(running, start_vector(running), _FOR_EVER, rtol=_RTOL, max_steps=_STEPS).x[:, : system.n]
             low, high, noise = path.min(axis=0), path.max(axis=0), _NOISE * abs(own)
             self.signs = np.where(system.density, 1.0, 1.0 * (high > noise) - (low < -noise))
         powers = () if system.large else {power for rate in system.written for power in rate.atoms(sp.Pow)}
@@ -150,10 +154,10 @@ def choose_start(model: Model, equilibria: Equilibria) -> tuple[dict[str, float]
         return ours(), ["The model has no start, so we chose one."]
     missing = [name for name in model.variables if name not in model.initial]
     start = (ours() if missing else {}) | dict(model.initial)
-    x, system = start_vector(model, start), compiled_system(model)
-    if not _usable(model, x):
+    x, system = start_vector(model, start), compiled_system(still := frozen(model))
+    if not _usable(still, x):
         return ours(), ["The equations are not valid at the model's own start, so we chose another."]
-    if not np.nan_to_num(system.field(x, parameter_vector(model))).any():
+    if not depends_on_time(model) and not np.nan_to_num(system.field(x, parameter_vector(model))).any():
         return ours(), ["Nothing moves at the model's own start, so we chose another."]
     lacking = {i for members in system.populations if not x[list(members)].any() for i in members}
     absent = [model.variables[i] for i in sorted(lacking)]

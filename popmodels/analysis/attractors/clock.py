@@ -13,6 +13,7 @@ from popmodels.model.seasons import depends_on_time, oscillator
 from popmodels.model.system import SINE, TIME, TINY, System
 from popmodels.solve.workspace import Array
 
+PHASES = (0.1873, 0.6873)  # at which time is stopped for guesses: opposite, and where no season is likely to jump
 _WHOLE = 1e-6  # of a season: a period this near a whole number of them is one, to the error of shooting
 _ROUNDING = 1e-13  # two lengths of a season that agree so well differ only by how they were computed
 
@@ -68,9 +69,11 @@ def time_to_phase(turning: Array, now: Array, then: Array) -> float:
     return float(np.arctan2(sine, cosine) % (2 * np.pi) / pace)
 
 
-def frozen(model: Model, t: float = 0.0) -> Model:
-    """A model with time, in which that stands still as one more parameter, the last."""
-    parameters = {**model.parameters, "t": t}
+def frozen(model: Model, phase: float = 0.0) -> Model:
+    """``model`` with its time as one more parameter, the last, which stands at this share of a season."""
+    if not depends_on_time(model):
+        return model
+    parameters = {**model.parameters, "t": phase * (model.period or 1)}
     return Model(model.equations, parameters, initial=model.initial, domain=model.domain, signed=model.signed)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import root
 
-from popmodels.analysis.attractors.clock import frozen, rotation, time_to_phase, with_clock
+from popmodels.analysis.attractors.clock import PHASES, frozen, rotation, time_to_phase, with_clock
 from popmodels.analysis.attractors.endings import Ending
 from popmodels.analysis.attractors.forced_orbit import forced_orbit
 from popmodels.analysis.attractors.invasion_rates import Boundary
@@ -19,10 +19,6 @@ from popmodels.model.system import TINY
 from popmodels.model.totals import restricted
 from popmodels.solve.trajectory import integrate
 
-_PHASES = (
-    0.1873,
-    0.6873,
-)  # at which time is stopped for first guesses: opposite, and where no season is likely to jump
 _LEAST_WATCH = 30  # seasons for which a run from far away is followed, however fast the rates
 _TILT, _INVADER = (
     1.05,
@@ -43,7 +39,7 @@ class SeasonalBoundary(Boundary):
         running, n = restricted(seasonal(model, "invasion_graph")), len(model.variables)
         self.season, self.clock = float(model.period or np.nan), [n, n + 1]
         self.known: list[np.ndarray] = []  # the extremes of each cycle so far
-        stopped = [e for phase in _PHASES for e in equilibria(frozen(model, phase * self.season))]
+        stopped = [e for phase in PHASES for e in equilibria(frozen(model, phase))]
         self.singular = [with_clock(np.array([*e.state.values()])) for e in stopped if not e.smooth]
         super().__init__(running, Equilibria(stopped, (), "", ()))
         self.regimes = [replace(r, state={name: r.state[name] for name in model.variables}) for r in self.regimes]
