@@ -149,7 +149,7 @@ def _ending(member: xr.Dataset) -> str:
 
 
 def time(written: Model, model: Model) -> list[str]:
-    """How a model depends on time, if at all. In ``model``, ``t`` has replaced any oscillator of the one ``written``."""
+    """How a model depends on time, if at all. In ``model``, ``t`` has replaced any oscillator that was ``written``."""
     if not depends_on_time(model):
         return []
     if not model.period:
@@ -157,7 +157,8 @@ def time(written: Model, model: Model) -> list[str]:
     said = [f"The rates repeat in seasons of length {model.period:.6g}, and every run starts at t = 0."]
     if clock := [name for name in written.variables if name not in model.variables]:
         said.append(
-            f"Nothing drives {in_words(clock)}, which make these seasons. They stay on the cycle that their own start leads to, and are not counted among the variables."
+            f"Nothing drives {in_words(clock)}, which make these seasons. They stay on the cycle that their own "
+            "start leads to, and are not counted among the variables."
         )
     return [*said, "A state that the seasons leave constant is called an equilibrium."]
 

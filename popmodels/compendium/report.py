@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -133,7 +134,7 @@ def time_span(model: Model, start: Mapping[str, float]) -> float:
     x0 = start_vector(model, start)
     slow, model = _slowest_time_scale(model, x0), restricted(model, x0)
     run = integrate(model, x0, _HORIZON * slow, rtol=_RTOL, max_steps=_STEPS)
-    run, regime, end = run._replace(x=run.x[:, :n]), run.status, run.t_end
+    run, regime, end = replace(run, x=run.x[:, :n]), run.status, run.t_end
     if not endless:  # else the time itself would grow without bound
         (ending,) = endings(model, x0[None], _RTOL, _STEPS)
         regime, end = ending.regime, ending.t
