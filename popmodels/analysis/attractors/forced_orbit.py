@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from popmodels.analysis.attractors.members import LOG_RARE
 from popmodels.analysis.cycles import floquet
 from popmodels.analysis.cycles.chart import Chart
 from popmodels.analysis.cycles.collocation import NODES
@@ -15,7 +16,6 @@ from popmodels.solve.trajectory import integrate
 
 _RTOL = 1e-12  # as in shooting, whose result this follows
 _ON_CIRCLE = 1e-6  # a multiplier this near the unit circle is on it, to the error of shooting and of the steps
-_BRIEF = 1e-3  # of the period: what all such intervals add up to, and less than a plot shows
 _NARROWEST = 1e-11  # of the period: a shorter step joins its neighbour, so that its nodes are distinct floats
 
 
@@ -36,12 +36,6 @@ class ForcedOrbit(Orbit):
         values = floquet.multipliers(floquet.propagators(widths, slopes), np.empty((0, driven.sum())))
         exponents = np.log(np.where(values == 0, NONZERO, values)) / self.period
         return np.append(1, values[np.isin(exponents, self.chart.own(exponents))])
-
-    @property
-    def narrowest(self) -> float:
-        """The least width of an interval, apart from those with which the solver starts, or passes a jump."""
-        widths = np.sort(self.widths)
-        return float(widths[np.searchsorted(widths.cumsum(), _BRIEF * self.period)])
 
     @property
     def neutral(self) -> bool:
@@ -67,7 +61,11 @@ def forced_orbit(
     run = integrate(model, u, period, rtol=_RTOL, internal=True)
     if floquet.jumps(chart.system, chart.p, chart.system.coordinates.decode(run.x), clock):
         raise ModelError(f"On this cycle {floquet.RATES_JUMP}. Smooth the switch, for example with tanh.")
-    edges = np.append(run.t[:-1][np.diff(run.t) > _NARROWEST * period], period)
+    times = run.t
+    if (absent := u == -np.inf).any():  # their rates may jump where those of the others do not
+        times = np.union1d(times, integrate(model, np.where(absent, LOG_RARE, u), period, rtol=_RTOL, internal=True).t)
+    edges = np.append(times[:-1][np.diff(times) > _NARROWEST * period], period)
+    edges[0] = 0
     widths = np.diff(edges)
     x = integrate(model, u, (edges[:-1, None] + widths[:, None] * NODES).ravel(), rtol=_RTOL, internal=True).x
     return ForcedOrbit(chart, pack(from_solver(chart, x), np.log(widths), 0.0), clock, period)

@@ -344,8 +344,9 @@ def _finer(orbit: Orbit) -> Orbit | None:
 def cycle_of(model: Model, orbit: Orbit, neutral: bool) -> LimitCycle:
     """An orbit as a result."""
     names, (least, most), (in_narrowest, in_each) = model.variables, _EVEN_POINTS, _POINTS_PER_INTERVAL
-    narrowest = orbit.narrowest if isinstance(orbit, ForcedOrbit) else orbit.widths.min()
-    count = max(least, int(in_narrowest * orbit.period / narrowest))
+    count = max(least, int(in_narrowest * orbit.period / orbit.widths.min()))
+    if isinstance(orbit, ForcedOrbit):  # its narrowest intervals are where the solver starts, or a season jumps
+        count = min(max(least, in_each * len(orbit.widths)), most - 1)
     # Even times make a plain mean the time average, but they cannot catch a very brief spike.
     if count < most:
         t = np.linspace(0, orbit.period, count + 1)
