@@ -58,6 +58,19 @@ def test_the_theory_is_marked_at_the_model_s_values(analyze):
     assert "At the model's values it exists, and is not stable." in text
 
 
+def test_a_season_that_is_written_as_an_oscillator(analyze):
+    rates = {"x": "x*(1 + 2*u - x)", "u": "-v", "v": "u"}
+    text = analyze(pm.Model(rates, signed=["u", "v"], initial={"x": 1, "u": 1, "v": 0}))["text"]
+    assert "seasons of length 6.28319" in text and "Nothing drives u and v" in text
+    assert "All 60 sampled starts lead to a cycle of x with period 6.283 (1 season)" in text
+    assert f"is stable: its largest multiplier has modulus {np.exp(-2 * np.pi):.3g}." in text
+
+
+def test_time_that_does_not_repeat(analyze):
+    text = analyze(pm.Model({"x": "x*(2 + tanh(t - 20) - x)"}, initial={"x": 1}))["text"]
+    assert "From x = 1, the run has x = 3 at" in text and "outcomes needs a model that is periodic in time" in text
+
+
 def marked(model):
     return repr(theorems.Theorems(theorems.theory_around(model), model, pm.equilibria(model)))
 
