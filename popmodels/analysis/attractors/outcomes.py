@@ -34,6 +34,7 @@ from popmodels.solve.workspace import Array
 
 _MAX_STEPS = 2**17  # some thousands of laps, which settles all but a narrow band round a bifurcation
 _SMALL_MODEL = 16  # variables; from here on the steps are halved for each doubling, since each costs more
+_TIMED = 4  # times as many under seasons, where steps stay short even at rest, and each jump takes hundreds
 # Trapping regions.
 _LEAST_MEMBERS = 1000  # fewer are classified in about the time that it takes to build the regions
 _MOST_VARIABLES = 5  # the directions in which a region is checked grow as 4^n
@@ -72,7 +73,8 @@ def outcomes(
     initial, parameters, rtol, threads, chunk, store, client, progress
         As for `sweep`.
     max_steps
-        The solver steps after which a trajectory is given up as unresolved; about 130,000 for a small model.
+        The solver steps after which a trajectory is given up as unresolved; about 130,000 for a small model, and
+        four times as many if its rates depend on time.
 
     Returns
     -------
@@ -92,7 +94,7 @@ def outcomes(
     grid = Grid(model, initial, parameters, ("period", "neutral", "description", "attractor_id", "regime", "t_end"))
     n, rtol = len(model.variables), tolerance(rtol)
     if max_steps is None:
-        max_steps = _MAX_STEPS >> (n // _SMALL_MODEL).bit_length()
+        max_steps = _MAX_STEPS * (_TIMED if depends_on_time(model) else 1) >> (n // _SMALL_MODEL).bit_length()
     max_steps = count(max_steps, "max_steps")
     varying = [name for name in parameters or () if parameter_index(model, name) in grid.parameters]
     timed, running = depends_on_time(model), seasonal(grid.model, "outcomes", varying)
