@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from IPython.display import display
 
-from popmodels.analysis.attractors.clock import PHASES, frozen, with_time
+from popmodels.analysis.attractors.clock import PHASES, frozen, unless_idle, with_time
 from popmodels.analysis.attractors.endings import endings
 from popmodels.analysis.attractors.orbit_diagram import OrbitDiagram, orbit_diagram
 from popmodels.analysis.equilibria.find import Equilibria, equilibria
@@ -185,6 +185,8 @@ def _time_for_laps(run: Trajectory) -> float:
 
 def landmarks(model: Model) -> Equilibria:
     """For a model with time, the equilibria that it would have if that stood still. They show the variables' sizes."""
+    if not depends_on_time(idle := unless_idle(model)):
+        return equilibria(idle)
     return Equilibria([e for phase in PHASES for e in equilibria(frozen(model, phase))], (), "", ())
 
 

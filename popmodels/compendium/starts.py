@@ -172,6 +172,8 @@ def basin_slice(fates: list[Fate], model: Model | None = None) -> tuple[dict[str
     list of its points, and the variables that make up the totals are arrays along that list.
     """
     known = [fate for fate in fates if fate.regime != "unresolved"]
+    if not fates:
+        raise ModelError("A map of basins needs the fates of a sample of starts, and none are known.")
     if len(known) < 2:
         raise ModelError("A map of basins needs several fates, and the sample of starts did not show more than one.")
     names, starts = list(known[0].start), np.vstack([fate.starts for fate in fates])
