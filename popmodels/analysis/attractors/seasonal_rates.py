@@ -85,7 +85,8 @@ class SeasonalBoundary(Boundary):
         # An unstable cycle lies between two attractors, or within one that is more than a cycle of one season.
         fates = len(self.regimes) - first + len({e.survives.tobytes() for e in found if not self._on(face, e.survives)})
         if fates > 1 or unsettled or any(ending.period > 1.5 * self.season for ending in here):
-            for x in [*guesses, *(ending.mean for ending in here[:1]), *([below.mean(axis=0)] if len(below) > 1 else [])]:
+            between = [below.mean(axis=0)] if len(below) > 1 else []
+            for x in [*guesses, *between, *(ending.mean for ending in here[:1])]:
                 self._record_season(face, x)
             if all(r.attracts for r in self.regimes if face[np.array([*r.state.values()]) != 0].all()):
                 self.doubts.append(f"{self.describe(face)} may have an unstable cycle that was not found.")
