@@ -309,8 +309,10 @@ def orbits(diagram: OrbitDiagram | None) -> list[str]:
     values = [each.value for each in diagram.attractors if each.regime == "irregular"] if diagram else []
     if not diagram or not values:
         return []
-    count = f"{len(set(values))} of {len(diagram.values)} values of {diagram.parameter}"
-    said = f"Runs end in irregular motion at {count}, the lowest {min(values):.4g} and the highest {max(values):.4g}."
+    decimals = 1 - int(np.floor(np.log10(np.ptp(diagram.values))))  # further digits would depend on rounding, in chaos
+    low, high = (round(value, decimals) for value in (min(values), max(values)))
+    where = f"from about {low:g} to {high:g}" if low < high else f"near {low:g}"
+    said = f"Some runs end in irregular motion, at values of {diagram.parameter} {where}."
     return [said] + [diagram.note] * bool(diagram.note)
 
 

@@ -41,6 +41,12 @@ def with_clock(x: Array) -> Array:
     return np.concatenate([x, np.broadcast_to([1.0, 0.0], (*x.shape[:-1], 2))], axis=-1)
 
 
+def parameters_for(running: Model, model: Model, p: Array) -> Array:
+    """Parameter vectors of ``model`` as those of its `seasonal` form. In matrix form they begin differently."""
+    head, first = (min(system_of(each).offsets.values(), default=0) for each in (running, model))
+    return np.column_stack([np.tile(parameter_vector(running)[:head], (len(p), 1)), p[:, first:]])
+
+
 def rotation(model: Model, clock: list[int], p: Array) -> Array:
     """The matrix by which the clock turns, for each row of ``p``: its slopes at its centre, less any growth."""
     centre = np.full((*p.shape[:-1], len(model.variables)), TINY)

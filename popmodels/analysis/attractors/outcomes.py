@@ -20,7 +20,16 @@ from popmodels.analysis.attractors.classifier import (
     layout,
     unresolved,
 )
-from popmodels.analysis.attractors.clock import clock_of, felt, frozen, in_seasons, rotation, whole_seasons, with_clock
+from popmodels.analysis.attractors.clock import (
+    clock_of,
+    felt,
+    frozen,
+    in_seasons,
+    parameters_for,
+    rotation,
+    whole_seasons,
+    with_clock,
+)
 from popmodels.analysis.attractors.members import Mask
 from popmodels.analysis.attractors.trapping_regions import classify_with_regions, trapping_region
 from popmodels.ensemble.chunks import allocate, count, run
@@ -155,12 +164,12 @@ def _classify_chunk(
 @np.errstate(all="ignore")
 def _classify_timed(model: Model, varying: list[str], work: partial[Columns], x: Array, p: Array, stop: Any) -> Columns:
     """Do the ``work`` with a clock. What does not feel the seasons goes without, or its cycles would pass for tori."""
-    n, (_, _, rtol, max_steps) = x.shape[1], work.args
+    n, (_, clocked, rtol, max_steps) = x.shape[1], work.args
     results = unresolved(*x.shape) | {"swing": np.zeros(x.shape), "last": x.copy(), "survives": x != 0}
     results["regime"] = results["regime"].astype(np.int32)
     del results["note"]
     if len(rows := np.flatnonzero(felt(model, x != 0, p))):
-        for name, column in work(with_clock(x[rows]), p[rows], stop).items():
+        for name, column in work(with_clock(x[rows]), parameters_for(clocked.model, model, p[rows]), stop).items():
             results[name][rows] = column[:, :n] if column.ndim > 1 else column
     moving = np.isin(results["regime"] % len(REGIMES), (CYCLE, IRREGULAR, UNRESOLVED))
     if len(rows := np.flatnonzero(moving & ~felt(model, results["survives"].astype(bool), p))):
@@ -174,7 +183,8 @@ def _classify_timed(model: Model, varying: list[str], work: partial[Columns], x:
 def _count_seasons(grid: Grid, running: Model, clock: list[int], results: Columns) -> Array:
     """The seasons in each member's period, which this makes exact."""
     seasons, rows = np.full(grid.size, np.nan), np.flatnonzero(results["regime"] == CYCLE)
-    turning = rotation(running, clock, grid.members(rows if grid.parameters else rows[:1])[1])
+    p = grid.members(rows if grid.parameters else rows[:1])[1]
+    turning = rotation(running, clock, parameters_for(running, grid.model, p))
     results["period"][rows], seasons[rows] = whole_seasons(results["period"][rows], turning, grid.model.period)
     return seasons
 

@@ -103,6 +103,14 @@ def test_a_grid_of_periods_with_a_conserved_total():
     assert pm.limit_cycle(sis).multipliers == pytest.approx([np.exp(-1)])  # that of a Bernoulli equation
 
 
+def test_a_model_in_matrix_form():
+    parameters = {"r": [1, 1.1], "A": [[1, 0.5], [0.5, 1]], "T": 1}
+    model = pm.Model({"x": "x*(r*(1 + cos(2*pi*t/T)) - A@x)"}, parameters, initial={"x": 0.1})
+    found = pm.outcomes(model, parameters={"T": [2, 3]}, progress=False)
+    assert found.period.values == pytest.approx([2, 3])
+    assert found.x1.values == pytest.approx(0.6, rel=1e-3)  # means solve the averaged equations
+
+
 def test_exponents_are_the_users_own():
     rate = np.log(abs(pm.limit_cycle(sir(0.1)).multipliers)) / 2
     assert pm.lyapunov_exponents(sir(0.1), 1000) == pytest.approx(rate, abs=3e-3)
