@@ -15,7 +15,7 @@ PACKAGE = Path(popmodels.__file__).parent
 # A part may import itself and the parts of lower rank. Papers and plots stand side by side.
 LAYERS = "model formats compile solve ensemble analysis plot,papers compendium cli __main__".split()  # noqa: SIM905
 RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer.split(",")}
-ANALYSES = ("tracing", "equilibria", "cycles", "attractors", "continuation", "proofs")
+ANALYSES = ("tracing", "equilibria", "cycles", "attractors", "continuation", "proofs", "fitting")
 TOOLS = [part for part in RANKS if RANKS[part] <= RANKS["plot"] and part != "papers"]
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 

@@ -101,7 +101,7 @@ def _with_clock(system: System) -> _Texts:
 
 @functools.lru_cache(maxsize=128)
 def _with_phase(system: System, period: sp.Expr) -> _Texts:
-    c, s, angle = *sp.symbols([COSINE, SINE], real=True), sp.Dummy(real=True)
+    c, s, angle = sp.Symbol(COSINE, real=True), sp.Symbol(SINE, real=True), sp.Dummy(real=True)
     pace = 2 * sp.pi / period
 
     def harmonic(wave: sp.Expr) -> sp.Expr:

@@ -169,7 +169,8 @@ def test_a_printed_formula_is_shown_as_written_and_checked_written_out():
     D, K, b, r = sp.symbols("D K b r", positive=True)
     assert dict(printed).items() >= {("(H)", D / b < K), ("N1*", r * (1 - D / b / K))}
     shown = printed.show().markdown
-    assert r"$$\lambda < K \qquad \text{(H)}$$" in shown and r"N_{1}^* = r\, \left(1 - \frac{\lambda}{K}\right)" in shown
+    assert r"$$\lambda < K \qquad \text{(H)}$$" in shown
+    assert r"N_{1}^* = r\, \left(1 - \frac{\lambda}{K}\right)" in shown
     assert r"\lambda = 1 \quad\text{or}\quad \left(\text{not } K > \pi\right)" in shown
 
 
