@@ -30,4 +30,7 @@ def test_it_is_right(seed, number, tool):
 def test_a_hopf_point_on_a_line_of_equilibria_is_no_transcritical_point():
     case = draw(103, 25)
     diagram = pm.bifurcations(case.model, case.parameter, case.span)
-    assert [point.kind for point in diagram.points] == ["transcritical", "hopf", "transcritical"]
+    on_a_cycle, *on_the_line = diagram.points
+    assert [point.kind for point in on_the_line] == ["transcritical", "hopf", "transcritical"]
+    # The second predator invades the first one's cycle. SciPy gives it a mean growth rate of -5e-8 at this value.
+    assert on_a_cycle.kind == "transcritical" and round(on_a_cycle.parameters["mP"], 7) == 0.0481147

@@ -77,10 +77,18 @@ def test_a_picture_follows_the_explorer(name):
     assert places and any("image/png" in output.get("data", ()) for output in cells[places[-1] + 1].outputs)
 
 
+@pytest.mark.parametrize("name", papers.names())
+def test_the_parameters_are_checked_right_after_the_imports(name):
+    cells = code(read(name))
+    place = next(place for place, cell in enumerate(cells) if "parameters" in tags(cell))
+    opening = "\n".join(cell.source for cell in cells[place + 1 : place + 3])
+    assert re.search(r"^study = Study\(.+, globals\(\)\)", opening, re.MULTILINE)
+
+
 @pytest.mark.parametrize(
     ("name", "parameter", "value", "expected"),
     [
-        *((name, "misspelt", "1", "Unknown parameter 'misspelt'") for name in papers.names()),
+        ("gomez2025", "misspelt", "1", "Unknown parameter 'misspelt'"),
         ("hsu1981", "K", "false", "Parameter K must be a number"),
         ("hsu1981", "K", "nan", "Parameter K must be a finite number"),
         ("hsu1981", "alpha21", "-1/3", "must be at least 0, not -0.333"),

@@ -217,3 +217,11 @@ def test_the_origin_is_an_equilibrium_only_if_the_rates_are_bounded_near_it(pred
     model = pm.Model({"x": "x*(1 - x) - x*y/(x + y)", "y": predator})
     found = [each.present for each in pm.theory(model).equilibria]
     assert found == [each.present for each in pm.equilibria(model)] and len(found) == count
+
+
+def test_a_staircase_in_the_state_gets_no_theory_and_a_certificate_only_between_its_steps():
+    model = pm.Model({"x": "x*(K - x - floor(x))"}, {"K": 2.5})
+    theory = pm.theory(model)
+    assert theory.equilibria is None and "floor" in " ".join(theory.notes) and theory.bounded.holds is None
+    assert pm.certify(model, {"x": 1.5}).stable is True
+    assert pm.certify(model.with_parameters(K=2), {"x": 1}).holds is None

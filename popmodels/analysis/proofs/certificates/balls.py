@@ -69,6 +69,8 @@ _FUNCTIONS: dict[str, Callable[..., arb]] = {
     "abs": abs,
     "max": lambda *balls: reduce(arb.max, balls),
     "min": lambda *balls: reduce(arb.min, balls),
+    "floor": arb.floor,
+    "mod": lambda a, b: a - b * (a / b).floor(),
     "sign": arb.sgn,
     "heav": lambda a: _where(-a, arb(0), arb(1)),
     "where": _where,  # its first argument is a margin, which is positive where the comparison holds
@@ -143,6 +145,8 @@ class Balls:
             raise NoBall(f"{shorten(str(e))} has no value in ball arithmetic")
         if name in ("abs", "sign"):
             self._require_smooth(e, parts[0] > 0 or parts[0] < 0, e)
+        elif name == "floor":
+            self._require_smooth(e, not arb(parts[0]).contains_integer(), e)
         elif name == "max":
             self._require_smooth(e, any(sum(a > b for b in parts) == len(parts) - 1 for a in parts), e)
         elif name == "atan2":

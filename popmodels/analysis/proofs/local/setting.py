@@ -14,6 +14,7 @@ from popmodels.analysis.proofs.deciding.ratios import TooHard, factored
 from popmodels.analysis.proofs.deciding.statements import ROUNDED, condition
 from popmodels.analysis.proofs.local.factors import undefined
 from popmodels.model.errors import ModelError, shorten, unknown
+from popmodels.model.functions import floor
 from popmodels.model.model import Model, parameter_vector, system_of
 from popmodels.model.system import derivative
 from popmodels.model.totals import conserved_weights, restricted, total_weights
@@ -74,7 +75,10 @@ class Setting:
         system = self._system
         if system.large:
             return f"the model has {system.n} variables, which is too many to write out"
-        return ROUNDED if sp.Tuple(*system.written, *system.margins).has(sp.Float) else ""
+        formulas = sp.Tuple(*system.written, *system.margins)
+        if formulas.has(floor):
+            return "floor and mod have too many jumps to treat one by one"
+        return ROUNDED if formulas.has(sp.Float) else ""
 
     @cached_property
     def _renamed(self) -> dict[sp.Symbol, sp.Symbol]:
