@@ -34,7 +34,8 @@ def plot_fit(fit: Fit, ax: Any = None) -> Any:
                 marker = _MARKERS[i % len(_MARKERS)]
                 panel.plot(run["t"], run[name], label=label(name), **pen(i))
                 panel.plot(table.index, table[name], marker, color=pen(i)["color"], markersize=3)
-        panel.set(xlabel="$t$", yscale=fit.scale)
+        shares_label = any(other.get_ylabel() for other in panel.get_shared_y_axes().get_siblings(panel))
+        panel.set(xlabel="time $t$", ylabel=panel.get_ylabel() or ("" if shares_label else "density"), yscale=fit.scale)
         add_legend(panel, count == 1 or ax is not None)
     if count > 1 and ax is None:
         shared_legend(figure)
