@@ -10,13 +10,14 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
-from functools import lru_cache, reduce
+from functools import cache, cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import flint
 import numpy as np
 import sympy
 
+from popmodels.analysis.equilibria.faces import Face, Poly, Rate, cancel, faces, without
 from popmodels.compile.system import compiled_system
 from popmodels.model.model import Model, parameter_vector
 
@@ -39,9 +40,8 @@ CONSTANT_DIGITS = 20  # for a function of the parameters: a few more than a floa
 PRECISIONS = (128, 512, 2048, 8192)  # bits; the first nearly always does, and the others outlast cancellation
 ACCURATE_BITS = 60  # a few more than a float's 53, so that rounding to one is nearly always correct
 
-Poly = Any  # flint.fmpq_mpoly
 Ratio = tuple[Poly, Poly]
-Chain = list[tuple[int, Poly]]  # (variable, the polynomial that gives it), in the order of elimination
+Chain = list["_Link"]  # in the order of elimination
 
 TOO_LARGE = "the exact algebra grew too large"
 _PRECISION_LOCK = threading.RLock()
@@ -80,11 +80,6 @@ def _rational(value: float) -> Any:
     return flint.fmpq(*meant.as_integer_ratio())
 
 
-def _cancel(top: Poly, bottom: Poly) -> Ratio:
-    common = top.gcd(bottom)
-    return top / common, bottom / common
-
-
 def _split(f: Poly, v: int) -> tuple[Poly, Poly]:
     """The leading coefficient of ``f`` as a polynomial in variable ``v``, and its lower terms."""
     degree, lead = int(f.degrees()[v]), f
@@ -93,16 +88,37 @@ def _split(f: Poly, v: int) -> tuple[Poly, Poly]:
     return lead, f - lead * f.context().gen(v) ** degree
 
 
-def _without(f: Poly, g: Poly) -> Poly:
-    """``f`` with every factor that it shares with ``g`` divided out."""
-    while not f.is_zero() and not (common := f.gcd(g)).is_constant():
-        f = f / common
-    return f
+def _real_roots(coefficients: list[Any]) -> list[Any]:
+    """Balls round the distinct real roots of a polynomial, given from its constant term up."""
+    if len(coefficients) == 3:  # the formula is several times quicker, and in this form nothing cancels
+        c, b, a = coefficients
+        if (discriminant := b * b - 4 * a * c) > 0:
+            half = -(b + flint.arb(discriminant).sqrt() * (1 if b > 0 else -1)) / 2
+            return [half / a, c / half]
+    poly: Any = flint.fmpq_poly(coefficients)
+    return [z.real for z, _ in poly.complex_roots() if z.imag.is_zero()]
 
 
-def _evaluate(f: Poly, x: list[Any]) -> Any:
-    terms = (math.prod((x[i] ** k for i, k in enumerate(powers) if k), start=flint.arb(c)) for powers, c in f.terms())
-    return sum(terms, flint.arb(0))
+class _Link:
+    """Variable ``v`` and the polynomial that gives it, which is linear in ``v`` or has no other variable."""
+
+    def __init__(self, v: int, f: Poly) -> None:
+        self.v, self.f = v, f
+
+    @cached_property
+    def _terms(self) -> list[tuple[int, Any, list[tuple[int, int]]]]:
+        """For each term the exponent of ``v``, the coefficient, and the other variables with their exponents."""
+        others = [i for i, degree in enumerate(self.f.degrees()) if degree and i != self.v]
+        return [(int(k[self.v]), c, [(i, int(k[i])) for i in others if k[i]]) for k, c in self.f.terms()]
+
+    def values(self, x: list[Any]) -> list[Any]:
+        """Balls round the real values of ``v``, with the other variables as in ``x``."""
+        sums: list[Any] = [0] * (1 + max(power for power, _, _ in self._terms))
+        for power, term, factors in self._terms:
+            for i, k in factors:
+                term = term * x[i] ** k
+            sums[power] += term
+        return _real_roots(sums) if len(sums) > 2 else [flint.arb(-sums[0] / sums[1])]
 
 
 class Elimination:
@@ -119,8 +135,13 @@ class Elimination:
         self.density = [*system.density, False]
         self.values = dict(zip(system.symbolic.p, parameter_vector(model).tolist(), strict=True))
         self.ratios = {x: (gen, self.one) for x, gen in zip(system.symbolic.x, self.gens, strict=False)}
-        self.families: set[tuple[int, ...]] = set()
+        self.families: set[Face] = set()
         self.work = 0
+        self.plain = system.invariant.all() and not system.symbolic.totals
+        # What follows from one rate is worked out once, for all the faces that share it.
+        self._rootless = cache(lambda rate: not rate.top.is_zero() and self._definite(rate.top))
+        self._poles = cache(lambda rate: [] if rate.bottom.is_constant() else self._factors(rate.bottom, []))
+        self._link = cache(lambda rate: _Link(rate.v, rate.balance))
 
     def roots(self, absent: Sequence[int] = ()) -> np.ndarray:
         """Every root that is isolated on its face and has no negative density; or only those without ``absent``."""
@@ -128,9 +149,9 @@ class Elimination:
         if absent:
             x = self.system.symbolic.x
             rates = [x[i] if i in absent else rate.subs([(x[j], 0) for j in absent]) for i, rate in enumerate(rates)]
-        field = [self._ratio(rate) for rate in rates]
+        field = [Rate(i, *self._ratio(rate)) for i, rate in enumerate(rates)]
         try:
-            found = [x for face, restricted in self._faces(field, (), 0) for x in self._solve_face(face, restricted)]
+            found = [x for face, restricted in faces(field, self.system.n) for x in self._solve_face(face, restricted)]
         except RecursionError:
             raise OutOfReach(TOO_LARGE) from None
         return np.array(found).reshape(-1, self.system.n)
@@ -147,7 +168,7 @@ class Elimination:
         """An expression as numerator and denominator, with the parameters put in."""
         if e not in self.ratios:
             top, bottom = self._convert(e)
-            self.ratios[e] = _cancel(self._checked(top), self._checked(bottom))
+            self.ratios[e] = cancel(self._checked(top), self._checked(bottom))
         return self.ratios[e]
 
     def _convert(self, e: Any) -> Ratio:
@@ -178,40 +199,46 @@ class Elimination:
         value = e.xreplace(numbers).evalf(CONSTANT_DIGITS)
         return _rational(float(value) if value.is_real else math.nan)
 
-    def _faces(
-        self, field: list[Ratio], face: tuple[int, ...], i: int
-    ) -> Iterator[tuple[tuple[int, ...], list[Ratio]]]:
-        """Each set of variables that are not zero, with the field there. Faces on which it is infinite are left out."""
-        if i == self.system.n:
-            yield face, field
+    def _solve_face(self, face: Face, field: list[Rate]) -> Iterator[list[float]]:
+        if any(map(self._rootless, field)):
             return
-        yield from self._faces(field, (*face, i), i + 1)
-        restricted = [(top.subs({i: 0}), bottom.subs({i: 0})) for top, bottom in field]
-        if not any(bottom.is_zero() for _, bottom in restricted):
-            yield from self._faces([r if r[1].is_constant() else _cancel(*r) for r in restricted], face, i + 1)
-
-    def _solve_face(self, face: tuple[int, ...], field: list[Ratio]) -> Iterator[list[float]]:
         nonzero = [self.gens[i] for i in face if i in self.signed]
-        nonzero += [factor for _, bottom in field for factor in self._factors(bottom, [])]
-        equations = [top for top, _ in field if not top.is_zero()]
-        if any(map(self._definite, equations)):
-            return
+        nonzero += [factor for rate in field for factor in self._poles(rate)]
         if not nonzero and (x := self._linear(face, field)) is not None:
             if all(value > 0 for value in x.values()):
                 yield [float(x.get(i, 0)) for i in range(self.system.n)]
             return
-        for chain in self._eliminate(equations, nonzero, set(face)):
-            if set(face) - {v for v, _ in chain}:
+        for chain in self._at_levels(face, field, nonzero):
+            if set(face) - {link.v for link in chain}:
                 self.families.add(face)
             else:
                 yield from self._substitute(chain)
 
-    def _linear(self, face: tuple[int, ...], field: list[Ratio]) -> dict[int, Any] | None:
+    def _at_levels(self, face: Face, field: list[Rate], nonzero: list[Poly]) -> Iterator[Chain]:
+        """Eliminate in one step the variables that have a `Rate.level`, unless one needs another; then the rest."""
+        levels: dict[int, Poly] = {}
+        needed: set[int] = set()
+        for i in face:
+            if field[i].level is not None and i not in needed and field[i].variables.isdisjoint(levels):
+                levels[i] = field[i].level
+                needed |= field[i].variables
+        equations = [rate.top for rate in field if rate.v not in levels and not rate.top.is_zero()]
+        if levels:
+            x = [levels.get(i, gen) for i, gen in enumerate(self.gens)]
+            equations = [self._checked(f.compose(*x)) for f in equations]
+            changed, nonzero = [*levels.values(), *(f.compose(*x) for f in nonzero)], []
+            if any(f.is_zero() for f in changed):
+                return
+            for f in changed:
+                nonzero += self._factors(f, nonzero)
+        for chain in self._eliminate(equations, nonzero, set(face) - levels.keys()):
+            yield [*(self._link(field[i]) for i in levels), *chain]
+
+    def _linear(self, face: Face, field: list[Rate]) -> dict[int, Any] | None:
         """A short cut for Lotka-Volterra communities, with their many faces: the one solution of linear equations."""
-        plain = self.system.invariant.all() and not self.system.symbolic.totals
-        if not plain or any(field[i][0].total_degree() != 2 for i in face):
+        if not self.plain or any(field[i].top.total_degree() != 2 for i in face):
             return None
-        rates = [field[i][0] / self.gens[i] for i in face]
+        rates = [field[i].top / self.gens[i] for i in face]
         monomials = [self.gens[i].monoms()[0] for i in face]
         matrix = flint.fmpq_mat(len(face), len(face), [g[m] for g in rates for m in monomials])
         if matrix.det() == 0:
@@ -260,9 +287,9 @@ class Elimination:
         """Equations in one variable hold at the roots of their greatest common divisor, less those ruled out."""
         divisor = reduce(flint.fmpq_mpoly.gcd, equations)
         for f in nonzero if v == self.spare else [*nonzero, self.gens[v]]:
-            divisor = _without(divisor, f)
+            divisor = without(divisor, f)
         if not self._definite(divisor):
-            yield [(v, divisor)]
+            yield [_Link(v, divisor)]
 
     def _reduce(self, equations: list[Poly], nonzero: list[Poly], left: set[int]) -> Iterator[Chain]:
         """Choose a variable to eliminate from irreducible equations, the equation to do it with, and the method."""
@@ -325,7 +352,7 @@ class Elimination:
             nonzero += self._factors(f, nonzero) if len(left) > 2 else [f]  # the last step needs no factors
         if not any(f in nonzero for f in untouched):
             for chain in self._eliminate(remainders, nonzero, left - {v}, untouched):
-                yield [(v, pivot), *chain]
+                yield [_Link(v, pivot), *chain]
 
     def _cross(self, f: Poly, g: Poly, v: int, nonzero: list[Poly], left: set[int]) -> Iterator[Chain]:
         """Where two plane curves cross: at the roots of their resultant, with ``v`` from Euclid's algorithm.
@@ -336,14 +363,14 @@ class Elimination:
         doubtful, above, line = [_split(g, v)[0]], f, g
         while (degree := line.degrees()[v]) > 1:
             above, line = line, self._remainder(above, *_split(line, v), v, degree)
-            line = _without(line, doubtful[-2]) if len(doubtful) > 1 else line
+            line = without(line, doubtful[-2]) if len(doubtful) > 1 else line
             doubtful.append(_split(line, v)[0] if line.degrees()[v] > 0 else self.one * 0)
         doubtful += [self._checked(g.resultant(h, v)) for h in [self.gens[v], *nonzero]]
         for factor in self._factors(f.resultant(g, v), nonzero):
             if any((h % factor).is_zero() for h in doubtful):
                 yield from self._eliminate([], nonzero, left, (factor, f, g))
             else:
-                yield [(v, line), (min(left - {v}), factor)]
+                yield [_Link(v, line), _Link(min(left - {v}), factor)]
 
     def _remainder(self, f: Poly, lead: Poly, tail: Poly, v: int, degree: int) -> Poly:
         """Pseudo-division of ``f`` by ``lead * v**degree + tail``."""
@@ -357,15 +384,9 @@ class Elimination:
         for bits in PRECISIONS:
             with precision(bits):
                 states = [[flint.arb(0)] * len(self.gens)]
-                for v, f in reversed(chain):
-                    if f.degrees()[v] == 1:
-                        lead, tail = _split(f, v)
-                        values = [(x, -_evaluate(tail, x) / _evaluate(lead, x)) for x in states]
-                    else:
-                        terms = {powers[v]: c for powers, c in f.terms()}
-                        poly: Any = flint.fmpq_poly([terms.get(k, 0) for k in range(max(terms) + 1)])
-                        values = [(states[0], z.real) for z, _ in poly.complex_roots() if z.imag.is_zero()]
+                for link in reversed(chain):
+                    v, values = link.v, [(x, z) for x in states for z in link.values(x)]
                     states = [[*x[:v], z, *x[v + 1 :]] for x, z in values if not (z < 0 and self.density[v])]
-                if all(x[v].rel_accuracy_bits() > ACCURATE_BITS for x in states for v, _ in chain):
+                if all(x[link.v].rel_accuracy_bits() > ACCURATE_BITS for x in states for link in chain):
                     return [[float(z) for z in x[:-1]] for x in states]
         raise OutOfReach(TOO_LARGE)

@@ -175,8 +175,8 @@ def equilibria(model: Model) -> Equilibria:
 def _solved(finder: RootFinder) -> tuple[list[Equilibrium], list[Continuum], str]:
     """Every exact root is listed, unless a listed continuum runs through it or it is a listed root to rounding."""
     algebra, names = Elimination(finder.model), finder.model.variables
-    roots = np.reshape(_ordered(finder.feasible(algebra.roots())), (-1, finder.n))
-    found = [_equilibrium(finder, x, exact=True) for x in roots]
+    roots = _ordered(finder.feasible(algebra.roots()))
+    found = _classified(finder, roots, exact=True)
     # Parameters that are equal only to rounding make a line that exact algebra cannot see, but its ends show it.
     if not algebra.families and all(e.eigenvalues.all() for e in found):
         return found, [], ""
@@ -193,7 +193,7 @@ def _solved(finder: RootFinder) -> tuple[list[Equilibrium], list[Continuum], str
 def _searched(finder: RootFinder, reason: str) -> tuple[list[Equilibrium], list[Continuum], str]:
     roots = search(finder)
     isolated, _, continua = separate(finder, roots, finder.model.variables)
-    found = [_equilibrium(finder, x, exact=False) for x in _merged(finder, roots[isolated])]
+    found = _classified(finder, _merged(finder, roots[isolated]), exact=False)
     where = "" if searches_every_face(finder.n) else " of a few faces"
     return found, continua, f"There may be others: {reason}, so this is a numerical search{where}."
 
@@ -209,13 +209,14 @@ def _misfit_between(finder: RootFinder, x: np.ndarray, others: np.ndarray) -> np
     return np.maximum(*(finder.misfit(x + share * (others - x)) for share in BETWEEN))
 
 
-def _ordered(roots: np.ndarray) -> list[np.ndarray]:
-    return sorted(
-        roots, key=lambda x: (np.count_nonzero(x), (x == 0).tolist(), [float(f"{v:.{SORTED_DIGITS}g}") for v in x])
-    )
+def _ordered(roots: np.ndarray) -> np.ndarray:
+    def rank(x: list[float]) -> tuple:
+        return -x.count(0), [v == 0 for v in x], [float(f"{v:.{SORTED_DIGITS}g}") for v in x]
+
+    return np.reshape(sorted(roots.tolist(), key=rank), roots.shape)
 
 
-def _merged(finder: RootFinder, roots: np.ndarray) -> list[np.ndarray]:
+def _merged(finder: RootFinder, roots: np.ndarray) -> np.ndarray:
     """The roots in order, without repeats: two are one if the field between them is only rounding error."""
     kept = np.empty((0, finder.n))
     for x in sorted(roots, key=lambda x: (np.count_nonzero(x), finder.misfit(x)[0])):
@@ -227,7 +228,10 @@ def _merged(finder: RootFinder, roots: np.ndarray) -> list[np.ndarray]:
     return _ordered(kept)
 
 
-def _equilibrium(finder: RootFinder, x: np.ndarray, exact: bool) -> Equilibrium:
-    eigenvalues, kind, smooth = classify_stability(finder, x, exact)
-    state = dict(zip(finder.model.variables, (x + 0.0).tolist(), strict=True))  # adding zero turns -0 into 0
-    return Equilibrium(state, eigenvalues, kind, "" if smooth else "The field has no derivative here.", smooth)
+def _classified(finder: RootFinder, roots: np.ndarray, exact: bool) -> list[Equilibrium]:
+    names = finder.model.variables
+    states = [dict(zip(names, x, strict=True)) for x in (roots + 0.0).tolist()]  # adding zero turns -0 into 0
+    return [
+        Equilibrium(state, eigenvalues, kind, "" if smooth else "The field has no derivative here.", smooth)
+        for state, (eigenvalues, kind, smooth) in zip(states, classify_stability(finder, roots, exact), strict=True)
+    ]

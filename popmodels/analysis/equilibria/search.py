@@ -223,8 +223,8 @@ class RootFinder:
         return self._run(xs, False, 0, keep=False)[1]
 
     def terms(self, x: np.ndarray) -> np.ndarray:
-        """The size of the terms that make up each rate."""
-        return self._run(x, False, 0, keep=True)[3][0]
+        """The size of the terms that make up each rate, at one state or at each of many."""
+        return self._run(x, False, 0, keep=True)[3].reshape(np.shape(x))
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """Each variable's size at a state: its typical one, where it is zero."""

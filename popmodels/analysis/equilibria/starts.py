@@ -161,7 +161,8 @@ def _by_assembly(finder: RootFinder, random: np.random.Generator) -> np.ndarray:
             (x,), (misfit,) = finder.solve(start, face, COMMUNITY_STEPS)
             if misfit <= ROUNDING:
                 roots.append(x)
-                faces.append(face | _invaders(finder, x))
+                neutral = finder.invariant & (finder.growth(x) == 0)  # with these there may be a continuum
+                faces += [face | _invaders(finder, x), face | neutral]
                 break
             faces.append(face & (np.abs(x) > DRIVEN_OUT * start))
     return finder.feasible(_distinct(np.reshape(roots, (-1, n))))

@@ -351,7 +351,7 @@ def test_results_show_themselves_and_pickle():
 
 
 def test_threads_do_not_change_one_anothers_precision(monkeypatch):
-    evaluate, seen, before = exact_roots._evaluate, [], flint.ctx.prec
+    evaluate, seen, before = exact_roots._Link.values, [], flint.ctx.prec
     expected = states(pm.equilibria(GOMEZ))
 
     def interrupted(f, x):
@@ -359,7 +359,7 @@ def test_threads_do_not_change_one_anothers_precision(monkeypatch):
         seen.append(flint.ctx.prec)
         return evaluate(f, x)
 
-    monkeypatch.setattr(exact_roots, "_evaluate", interrupted)
+    monkeypatch.setattr(exact_roots._Link, "values", interrupted)
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(pm.equilibria, [GOMEZ] * 8):
             np.testing.assert_array_equal(states(found), expected)
