@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from popmodels.compile.jit import inner
+from popmodels.compile.jit import lazy
 
 _unsigned: Any = np.uint64  # such indices spare the test for wrap-around, so that the loops vectorise
 
@@ -16,7 +16,7 @@ SCALED = 1  # the one in the next column that is largest beside the rest of its 
 COMPLETE = 2  # the largest of all that remain: it shows the rank, and keeps the entries from growing
 
 
-@inner(fastmath={"contract"})
+@lazy(fastmath={"contract"}, vectorise=True)
 def eliminate(a: np.ndarray, n: int, pivoting: int, negligible: float) -> tuple[int, float]:
     """Solve the equations ``a = [A | B]`` in place, where ``A`` has ``n`` columns and at least as many rows.
 

@@ -14,7 +14,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-from popmodels.compile.jit import fingerprint
+from popmodels.compile.cache import fingerprint
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(64)
 _OPERATORS = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}

@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from popmodels.compile.notice import unattended
 from popmodels.ensemble.grid import Grid
 from popmodels.ensemble.store import Columns, Store
 from popmodels.model.errors import ModelError, shorten
@@ -66,12 +66,6 @@ def allocate(grid: Grid, layout: Mapping[str, tuple[Any, ...]]) -> Columns:
     return {name: np.empty((grid.size, *shape), kind) for name, (kind, *shape) in layout.items()}
 
 
-def _unattended() -> bool:
-    """Whether this is a notebook that a program runs. papermill and nbval tell the kernel that nobody can type."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") and not shell.kernel.get_parent().get("content", {}).get("allow_stdin")  # type: ignore[union-attr]
-
-
 class _Progress:
     """A count of finished members, which becomes a bar if the run is long and somebody is watching."""
 
@@ -82,7 +76,7 @@ class _Progress:
     def show(self, busy: bool) -> None:
         if self.bar is not None:
             self.bar.update(self.done - self.bar.n)
-        elif self.wanted and busy and time.monotonic() - self.began > QUIET and not _unattended():
+        elif self.wanted and busy and time.monotonic() - self.began > QUIET and not unattended():
             from tqdm.auto import tqdm  # slow to import, and most runs end before it is needed
 
             self.bar = tqdm(total=self.total, initial=self.done, unit=" trajectories", unit_scale=True, leave=False)

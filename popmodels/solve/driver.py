@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from popmodels.compile.jit import call, jit
+from popmodels.compile.jit import call, inner, jit, lazy
 from popmodels.model.pace import GRAIN, SHORT
 from popmodels.solve.events import JUMP, POLE, Edges, first_edge, is_outside, singularity
 from popmodels.solve.explicit import explicit_growth, explicit_step
@@ -23,7 +23,6 @@ from popmodels.solve.workspace import (
     Field,
     Run,
     Work,
-    compiled,
     fastest_rate,
     inlined,
     interpolate,
@@ -98,7 +97,7 @@ def new_run(n: int, span: float, rtol: float, choose_times: bool) -> Run:
     return run
 
 
-@compiled
+@inner
 def _take_stock(field: Field, work: Work, history: Array, stale: bool) -> bool:
     """Bring kinds, sizes and (if ``stale``) rates up to date with a new state. Return whether the rates are finite."""
     u, kind = work.u, field.kind
@@ -120,7 +119,7 @@ def _take_stock(field: Field, work: Work, history: Array, stale: bool) -> bool:
     return not stale or rates(field, u, work.f)
 
 
-@compiled
+@inner
 def _surge(field: Field, work: Work, history: Array) -> float:
     """The logarithm of the largest factor by which a variable has outgrown its past since the steps became short."""
     largest = 0.0
@@ -151,12 +150,17 @@ def _symptoms(run: Run) -> tuple[bool, bool, bool, bool]:
     return crawling, failing, undefined, rushing
 
 
-@compiled
+@inner
 def _obstacle(field: Field, work: Work, run: Run, history: Array) -> int:
     """The status of a run that cannot go on, or RUNNING. Steps too short for the clock are no reason to stop."""
-    crawling, failing, undefined, rushing = _symptoms(run)
-    if not (crawling or run.h < run.brief):
-        return RUNNING
+    symptoms = _symptoms(run)
+    return _diagnose(field, work, run, history, symptoms) if symptoms[0] or run.h < run.brief else RUNNING
+
+
+@lazy
+def _diagnose(field: Field, work: Work, run: Run, history: Array, symptoms: tuple[bool, bool, bool, bool]) -> int:
+    """`_obstacle`, for a run that crawls or whose steps are brief."""
+    crawling, failing, undefined, rushing = symptoms
     surge = _surge(field, work, history)
     if rushing and surge > _BOUNDLESS:
         return BLOW_UP
@@ -171,7 +175,7 @@ def _obstacle(field: Field, work: Work, run: Run, history: Array) -> int:
     return RUNNING
 
 
-@compiled
+@inner
 def _choose_method(field: Field, work: Work, run: Run) -> None:
     """Go implicit when fast modes hold the steps back, and explicit again when they do not."""
     n, stiffness = len(work.u), run.h * fastest_rate(field, work)
@@ -189,8 +193,8 @@ def _choose_method(field: Field, work: Work, run: Run) -> None:
         run.patience = min(2 * run.patience, _LONGEST_WAIT)
 
 
-@jit(_nrt=False)
-def publish(field: Field, state: Array) -> None:
+@inner
+def _publish(field: Field, state: Array) -> None:
     """Turn a state of the solver's into the coordinates of `CompiledSystem.logged`."""
     for i in range(len(state)):
         if field.each[i].fed and field.kind[i] == LOG:
@@ -200,7 +204,13 @@ def publish(field: Field, state: Array) -> None:
             state[i] = math.log(state[i]) if field.each[i].logged else state[i]
 
 
-@compiled
+@jit(_nrt=False)
+def publish(field: Field, state: Array) -> None:
+    """`_publish`, for Python."""
+    _publish(field, state)
+
+
+@inner
 def _record(field: Field, work: Work, run: Run, h: float, until: float, times: Array, states: Array) -> None:
     """Write the states up to ``until``: at the given times, or if there is a ``spacing`` at times of our choice."""
     count = run.rows
@@ -214,7 +224,7 @@ def _record(field: Field, work: Work, run: Run, h: float, until: float, times: A
             count += 1
     for row in range(run.rows, count):
         interpolate(work.polynomial, work.u, min((times[row] - run.t) / h, 1.0), states[row])
-        publish(field, states[row])
+        _publish(field, states[row])
     run.rows = count
 
 
@@ -247,7 +257,7 @@ def _hold_underflows(field: Field, work: Work, history: Array, before: Array) ->
     return found
 
 
-@compiled
+@inner
 def _accept(field: Field, work: Work, edges: Edges, run: Run, history: Array, theta: float, edge: int) -> int:
     """Move to the end of the step, or to the ``edge`` that it met at ``theta``, and remove what has died out."""
     before, margins, cut_short = work.scratch[3], len(edges.strict), edge >= 0
@@ -281,14 +291,14 @@ def _accept(field: Field, work: Work, edges: Edges, run: Run, history: Array, th
     return RUNNING
 
 
-@compiled
+@inner
 def _resume(field: Field, work: Work, run: Run, history: Array) -> int:
     """Go on after a density has changed between itself and its logarithm."""
     run.covered, run.age = math.inf, STALE
     return RUNNING if _take_stock(field, work, history, True) else LEFT_DOMAIN
 
 
-@compiled
+@inner
 def _choose_first_step(field: Field, work: Work, run: Run) -> None:
     """Set the step, and what counts as brief, from the fastest relative rate of a variable that has a size."""
     pace = 1.0 / run.end
@@ -319,7 +329,7 @@ def _try_step(field: Field, work: Work, matrices: StepMatrices, run: Run, h: flo
     return error <= 1.0
 
 
-@compiled
+@lazy
 def _stride(field: Field, work: Work, edges: Edges, run: Run) -> float:
     """The longest step that the clock allows. At a switch that is 0, and the clock has then hopped across."""
     pace = work.scratch[0]

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.compile.jit import call
-from popmodels.solve.workspace import LINEAR, Array, Field, Work, compiled, decode, inlined, interpolate, rates, speed
+from popmodels.compile.jit import call, inner, lazy
+from popmodels.compile.reference import by_reference
+from popmodels.solve.workspace import LINEAR, Array, Field, Work, decode, inlined, interpolate, rates, speed
 
 # Looking for an edge within a step.
 SAMPLES = 5  # of each guard: enough for three second differences, which show how far it could dip between them
@@ -27,6 +28,7 @@ _POLE_SHARE = 0.1  # it is a pole if the rates fall to this share on both sides,
 SMOOTH, JUMP, POLE = range(3)
 
 
+@by_reference
 class Edges(NamedTuple):
     """The guards, each positive inside its edge: first the domain's margins, then one for each variable."""
 
@@ -38,7 +40,7 @@ class Edges(NamedTuple):
     after_clock: int = 0
 
 
-@compiled
+@inner
 def _guards(field: Field, edges: Edges, state: Array, out: Array) -> None:
     margins = len(edges.strict)
     if margins:
@@ -51,14 +53,14 @@ def _guards(field: Field, edges: Edges, state: Array, out: Array) -> None:
         out[margins + i] = state[i] if field.kind[i] == LINEAR else 1.0
 
 
-@compiled
+@inner
 def _guard_at(field: Field, work: Work, edges: Edges, k: int, theta: float) -> float:
     interpolate(work.polynomial, work.u, theta, work.scratch[0])
     _guards(field, edges, work.scratch[0], edges.values[SAMPLES])
     return edges.values[SAMPLES, k]
 
 
-@compiled
+@lazy
 def is_outside(field: Field, edges: Edges, state: Array) -> bool:
     """Whether a state that is known exactly lies outside the domain."""
     values, outside = edges.values[SAMPLES], False
@@ -68,7 +70,7 @@ def is_outside(field: Field, edges: Edges, state: Array) -> bool:
     return outside
 
 
-@compiled
+@inner
 def _is_beyond(field: Field, work: Work, edges: Edges, k: int, theta: float, rtol: float) -> bool:
     """Whether a margin is negative by more than the run's error: an orbit may converge to the edge, or run along it."""
     value, state, slack = _guard_at(field, work, edges, k, theta), work.scratch[0], 0.0
@@ -90,7 +92,7 @@ def _bend(values: Array, k: int) -> float:
     return bend
 
 
-@compiled
+@inner
 def _minimum(field: Field, work: Work, edges: Edges, k: int, sample: int) -> tuple[float, float]:
     """Where guard ``k`` is least near one of its samples, and its value there, by a search that halves its width."""
     deepest, depth, width = sample * _GAP, edges.values[sample, k], _GAP
@@ -103,7 +105,7 @@ def _minimum(field: Field, work: Work, edges: Edges, k: int, sample: int) -> tup
     return deepest, depth
 
 
-@compiled
+@inner
 def _crossing(field: Field, work: Work, edges: Edges, k: int, outside: float) -> float:
     """The last fraction of the step before ``outside`` at which guard ``k`` is positive, by bisection."""
     inside = 0.0
@@ -116,7 +118,7 @@ def _crossing(field: Field, work: Work, edges: Edges, k: int, outside: float) ->
     return inside
 
 
-@compiled
+@lazy
 def first_edge(field: Field, work: Work, edges: Edges, rtol: float) -> tuple[float, int]:
     """The fraction of the step at which it first crosses an edge, if only for a moment, and that guard; or (1, -1)."""
     values, first, which = edges.values, 1.0, -1
@@ -141,7 +143,7 @@ def first_edge(field: Field, work: Work, edges: Edges, rtol: float) -> tuple[flo
     return first, which
 
 
-@compiled
+@inner
 def singularity(field: Field, work: Work, rtol: float) -> int:
     """What lies beside the state: a POLE (rates far smaller or undefined on both sides), a JUMP, or neither."""
     n, state, other, across = len(work.u), work.scratch[0], work.scratch[1], work.scratch[2]

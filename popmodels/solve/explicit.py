@@ -5,13 +5,13 @@ import math
 import numpy as np
 from scipy.integrate import DOP853
 
+from popmodels.compile.jit import inner, lazy
 from popmodels.solve.workspace import (
     SAFETY,
     Array,
     Field,
     Run,
     Work,
-    compiled,
     fastest_rate,
     inlined,
     inlined_rates,
@@ -34,12 +34,12 @@ _A[:_NEW, :_NEW], _A[_NEW, :_NEW], _A[_NEW + 1 :] = DOP853.A, DOP853.B, DOP853.A
 _E3, _E5, _D = (np.array(table, order="C") for table in (DOP853.E3, DOP853.E5, DOP853.D))
 
 
-@compiled
+@inner
 def _allowed(field: Field, work: Work, h: float, rtol: float, i: int) -> float:
     return rtol * reach(field.kind[i], work.size[i], work.u[i], work.new[i]) + h * work.noise[i]
 
 
-@compiled
+@inner
 def _error(field: Field, work: Work, h: float, rtol: float) -> float:
     """The estimated error of the step, in units of what is allowed, from the embedded methods of orders 3 and 5."""
     third = fifth = _NO_ERROR
@@ -53,7 +53,7 @@ def _error(field: Field, work: Work, h: float, rtol: float) -> float:
     return fifth / math.sqrt(1.0 + 0.01 * (third / fifth) ** 2)
 
 
-@compiled
+@lazy
 def _error_beyond_noise(field: Field, work: Work, run: Run, h: float) -> float:
     """The error of a step that has failed, once what rounding does to the rates is measured and allowed for."""
     for _ in range(_NOISE_ROUNDS):
@@ -82,7 +82,7 @@ def _fit_polynomial(work: Work, h: float) -> None:
             work.polynomial[3 + k, i] = total
 
 
-@compiled
+@inner
 def explicit_step(field: Field, work: Work, run: Run, h: float) -> float:
     """Try a step and return its error: at most 1 if it is good, and NaN if it met undefined rates."""
     n, stages, error = len(work.u), work.stages, 0.0
@@ -117,7 +117,7 @@ def explicit_step(field: Field, work: Work, run: Run, h: float) -> float:
     return error
 
 
-@compiled
+@inner
 def explicit_growth(error: float) -> float:
     """By how much to change the step, whose error goes as its 8th power."""
     return min(SAFETY * error ** (-1.0 / 8.0), _MOST_GROWTH)

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from popmodels.compile.jit import inner, lazy
 from popmodels.solve.workspace import (
     LINEAR,
     LOG,
@@ -18,7 +19,6 @@ from popmodels.solve.workspace import (
     Array,
     Field,
     Work,
-    compiled,
     inlined,
     irregular,
     rates,
@@ -35,7 +35,7 @@ _LADDER = np.array([1 / 256, 1 / 64, 1 / 16, 0.25, 0.5, 0.75, 1.0])
 _LAST = len(_LADDER) - 1
 
 
-@compiled
+@inner
 def _decline(kind: int, u: float, f: float) -> float:
     """The per-capita rate at which a density falls."""
     return -f if kind == LOG else -f / u if kind == LINEAR and u > 0.0 else 0.0
@@ -56,12 +56,12 @@ def _mark_suspects(field: Field, work: Work, before: Array, t: float, left: Arra
     return suspects
 
 
-@compiled
+@inner
 def _depth(field: Field, kind: int, u: float) -> float:
     return u if kind == LOG else math.log(max(u, field.floor))
 
 
-@compiled
+@inner
 def _foot(field: Field, work: Work, i: int) -> float:
     """The logarithm at the foot of density ``i``'s ladder."""
     foot = math.log(field.floor)
@@ -71,7 +71,7 @@ def _foot(field: Field, work: Work, i: int) -> float:
     return foot
 
 
-@compiled
+@inner
 def _descend(field: Field, work: Work, left: Array, top: Array, seen: Array) -> None:
     """Lower all suspects together, and put the logarithm of each one's decline at each rung in ``seen``."""
     state, f = work.scratch[0], work.scratch[1]
@@ -89,7 +89,7 @@ def _descend(field: Field, work: Work, left: Array, top: Array, seen: Array) -> 
             seen[rung, i] = math.log(_decline(field.kind[i], state[i], f[i])) + field.each[i].excess
 
 
-@compiled
+@inner
 def _reaches_zero(seen: Array, i: int) -> bool:
     """Whether density ``i`` declines at every rung, and at the bottom ever faster, as a power."""
     for rung in range(len(_LADDER)):
@@ -99,14 +99,21 @@ def _reaches_zero(seen: Array, i: int) -> bool:
     return seen[_LAST, i] == math.inf or rise > max(_STEADY * earlier, _LEAST_RISE)
 
 
-@compiled
+@inner
 def find_extinctions(field: Field, work: Work, before: Array, t: float, left: Array) -> bool:
     """Find the densities that are about to reach zero, and write the time each has ``left`` (inf for the others).
 
     ``before`` is the state one step ago. Return whether there are any.
     """
-    top, seen = work.scratch[2], work.stages
+    top = work.scratch[2]
     suspects = _mark_suspects(field, work, before, t, left, top)
+    return suspects > 0 and _try_suspects(field, work, left, top, suspects)
+
+
+@lazy
+def _try_suspects(field: Field, work: Work, left: Array, top: Array, suspects: int) -> bool:
+    """Clear the suspects that do not reach zero, give the others their time ``left``, and say whether any remain."""
+    seen = work.stages
     while suspects:
         _descend(field, work, left, top, seen)
         cleared = 0

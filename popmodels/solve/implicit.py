@@ -11,7 +11,9 @@ import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 from numpy.typing import NDArray
 
+from popmodels.compile.jit import inner, lazy
 from popmodels.compile.lapack import zgetf2
+from popmodels.compile.reference import by_reference
 from popmodels.solve.workspace import (
     DEGREE,
     LOG,
@@ -20,7 +22,6 @@ from popmodels.solve.workspace import (
     Field,
     Run,
     Work,
-    compiled,
     inlined_rates,
     interpolate,
     nudge,
@@ -69,6 +70,7 @@ _upper = _values.imag > 0
 _SHIFTS, _SPLIT, _JOIN = _values[_upper], np.linalg.inv(_vectors)[_upper], (2 * _vectors[:, _upper]).copy()
 
 
+@by_reference
 class StepMatrices(NamedTuple):
     """Memory for the linear algebra of a step. Matrices are stored by columns, each variable in its own ``unit``."""
 
@@ -85,7 +87,7 @@ class StepMatrices(NamedTuple):
         return cls(np.empty(n), np.empty((n, n)), factors, np.full((_PAIRS, n + 2), n, np.int32), vectors)
 
 
-@compiled
+@inner
 def _differentiate(field: Field, work: Work, matrices: StepMatrices, h: float) -> None:
     """The Jacobian, by forward differences.
 
@@ -111,7 +113,7 @@ def _differentiate(field: Field, work: Work, matrices: StepMatrices, h: float) -
             matrices.jacobian[j, i] = change / (step / unit * matrices.unit[i]) if finite else 0.0
 
 
-@compiled
+@inner
 def _factor(matrices: StepMatrices, h: float) -> None:
     """The LU factors of each ``shift[k] - h*jacobian``, with the reciprocals of the pivots on the diagonal."""
     n = len(matrices.unit)
@@ -128,7 +130,7 @@ def _factor(matrices: StepMatrices, h: float) -> None:
             matrix[j, j] = matrix[j, j].conjugate() * (1.0 / length) * (1.0 / length)
 
 
-@compiled
+@inner
 def _solve(matrices: StepMatrices, k: int) -> None:
     """Divide ``vectors[k]`` by ``shift[k] - h*jacobian``."""
     n, matrix, b = len(matrices.unit), matrices.factors[k], matrices.vectors[k]
@@ -148,7 +150,7 @@ def _solve(matrices: StepMatrices, k: int) -> None:
             b[i] -= matrix[j, i] * known
 
 
-@compiled
+@inner
 def _defect(z: Array, row: int, i: int, change: float) -> float:
     """``change`` less the polynomial's slope for variable ``i``, at one of the places in ``_SLOPE``."""
     for j in range(_STAGES):
@@ -156,7 +158,7 @@ def _defect(z: Array, row: int, i: int, change: float) -> float:
     return change
 
 
-@compiled
+@inner
 def _solve_corrections(field: Field, work: Work, matrices: StepMatrices, h: float) -> bool:
     """Put Newton's corrections, split by pairs, in ``matrices.vectors``. Return whether the rates were defined."""
     n, z, vectors = len(work.u), work.stages, matrices.vectors
@@ -178,7 +180,7 @@ def _solve_corrections(field: Field, work: Work, matrices: StepMatrices, h: floa
     return True
 
 
-@compiled
+@inner
 def _correct(z: Array, vectors: NDArray[np.complex128], i: int) -> float:
     """Join the corrections of variable ``i``, add them to its changes ``z``, and return their mean size."""
     mean = 0.0
@@ -191,7 +193,7 @@ def _correct(z: Array, vectors: NDArray[np.complex128], i: int) -> float:
     return mean
 
 
-@compiled
+@inner
 def _collocate(field: Field, work: Work, matrices: StepMatrices, run: Run, h: float, rtol: float) -> float:
     """Solve for the changes ``z`` at the nodes, by Newton's method with a fixed Jacobian.
 
@@ -221,7 +223,7 @@ def _collocate(field: Field, work: Work, matrices: StepMatrices, run: Run, h: fl
     return math.inf
 
 
-@compiled
+@inner
 def _spread(matrices: StepMatrices, shift: Array, out: Array) -> None:
     """The most that the rates can change when each variable moves by its ``shift``."""
     for i in range(len(out)):
@@ -232,7 +234,7 @@ def _spread(matrices: StepMatrices, shift: Array, out: Array) -> None:
             out[i] += abs(matrices.jacobian[j, i]) * moved * matrices.unit[i]
 
 
-@compiled
+@inner
 def _estimate_blur(work: Work, matrices: StepMatrices, h: float) -> None:
     """Put in ``scratch[3]`` what the noise in the rates does to each variable, directly and by way of the others.
 
@@ -252,7 +254,7 @@ def _estimate_blur(work: Work, matrices: StepMatrices, h: float) -> None:
         blur[i] = work.noise[i] / (1.0 / h + abs(matrices.jacobian[i, i])) + min(abs(solved[i]), blur[i])
 
 
-@compiled
+@inner
 def _coast(field: Field, work: Work, h: float) -> bool:
     """Take the step in a straight line if each variable is at rest, or is a logarithm whose rate stays the same.
 
@@ -277,7 +279,7 @@ def _coast(field: Field, work: Work, h: float) -> bool:
     return True
 
 
-@compiled
+@inner
 def _guess_changes(field: Field, work: Work, run: Run, h: float) -> None:
     """The first guess at the changes at the nodes, which continues the last step's polynomial."""
     zero, origin = work.scratch[0], work.scratch[1]
@@ -293,7 +295,7 @@ def _guess_changes(field: Field, work: Work, run: Run, h: float) -> None:
                 work.stages[stage, i] = work.polynomial[0, i] * _NODES[stage] * h / run.covered
 
 
-@compiled
+@inner
 def _fit_polynomial(work: Work) -> None:
     """The collocation polynomial, from the changes at the nodes."""
     for k in range(DEGREE):
@@ -303,7 +305,7 @@ def _fit_polynomial(work: Work) -> None:
                 work.polynomial[k, i] += _FIT[k, j] * work.stages[j, i]
 
 
-@compiled
+@inner
 def _error(field: Field, work: Work, matrices: StepMatrices, h: float, rtol: float) -> float:
     """The polynomial's defect at the start and at ``_PROBE``, in units of the error allowed.
 
@@ -325,7 +327,7 @@ def _error(field: Field, work: Work, matrices: StepMatrices, h: float, rtol: flo
     return error
 
 
-@compiled
+@lazy(vectorise=True)
 def implicit_step(field: Field, work: Work, matrices: StepMatrices, run: Run, h: float) -> float:
     """Try a step and return its error: at most 1 if it is good, and NaN if it met undefined rates."""
     n, last_digits = len(work.u), work.scratch[0]
@@ -358,7 +360,7 @@ def implicit_step(field: Field, work: Work, matrices: StepMatrices, run: Run, h:
     return _error(field, work, matrices, h, rtol)
 
 
-@compiled
+@inner
 def implicit_growth(n: int, error: float) -> float:
     """By how much to change the step, whose estimated error goes as its 7th power."""
     factor = min(SAFETY * error ** (-1.0 / 7.0), _MOST_GROWTH)

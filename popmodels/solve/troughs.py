@@ -6,6 +6,7 @@ its logarithm, until it has recovered or an inflow sets in beside which its past
 
 import math
 
+from popmodels.compile.jit import inner, lazy
 from popmodels.solve.workspace import (
     HELD,
     LINEAR,
@@ -17,7 +18,6 @@ from popmodels.solve.workspace import (
     Field,
     Run,
     Work,
-    compiled,
     deep_rates,
     inlined,
     irregular,
@@ -52,7 +52,7 @@ def any_low(field: Field, u: Array) -> bool:
     return low
 
 
-@compiled
+@inner
 def _probe(field: Field, work: Work, ahead: float) -> None:
     """Put in ``scratch[2]`` the change in the rates if all outside troughs moves by rounding, and ``ahead`` in time."""
     state, f, change = work.scratch[0], work.scratch[1], work.scratch[2]
@@ -65,13 +65,13 @@ def _probe(field: Field, work: Work, ahead: float) -> None:
             change[i] = max(abs(f[i] - work.f[i]), 0.0 if side > 0.0 else change[i])
 
 
-@compiled
+@inner
 def _surface(field: Field, work: Work, i: int) -> None:
     x = math.exp(work.u[i])
     work.u[i], field.kind[i] = (x, LINEAR) if x >= NOTHING else (0.0, HELD)
 
 
-@compiled
+@lazy
 def change_scales(field: Field, work: Work, run: Run) -> bool:
     """Take logarithms of the densities that enter a trough, undo those that leave one, and return whether any did."""
     changed = sinking = False
@@ -91,7 +91,7 @@ def change_scales(field: Field, work: Work, run: Run) -> bool:
     return changed
 
 
-@compiled
+@lazy
 def surface_swamped(field: Field, work: Work, run: Run) -> bool:
     """After a brief step has failed, undo the logarithms whose inflow is about to leap. Return whether any was."""
     _probe(field, work, _AHEAD * run.h)
@@ -103,7 +103,7 @@ def surface_swamped(field: Field, work: Work, run: Run) -> bool:
     return found
 
 
-@compiled
+@lazy
 def first_to_seed(field: Field, work: Work, run: Run, u: Array) -> tuple[int, float]:
     """The first density at zero whose inflow at ``u`` comes out of a trough, and that inflow's logarithm; or -1."""
     n, waiting, deep = len(u), False, False
@@ -121,7 +121,7 @@ def first_to_seed(field: Field, work: Work, run: Run, u: Array) -> tuple[int, fl
     return -1, 0.0
 
 
-@compiled
+@lazy
 def seed(field: Field, work: Work, run: Run) -> bool:
     """Lift from zero the densities whose inflow comes out of a trough, and return whether there were any."""
     f, found = work.scratch[1], False
@@ -137,7 +137,7 @@ def seed(field: Field, work: Work, run: Run) -> bool:
             work.u[i], field.kind[i], field.each[i].trickle = 0.0, HELD, LET_GO
 
 
-@compiled
+@lazy
 def floor_matters(field: Field, work: Work) -> bool:
     """Whether a rate depends on the floor, in a model that has no rates in extended range."""
     state, f, below, floor = work.scratch[0], work.scratch[1], False, math.log(field.floor)

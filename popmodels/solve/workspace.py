@@ -13,12 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popmodels.compile.deep import INFINITESIMAL
-from popmodels.compile.jit import call, inner, jit
+from popmodels.compile.jit import call, inner, jit, lazy
+from popmodels.compile.reference import by_reference
 
 Array = NDArray[np.float64]
-compiled = inner(_nrt=False, forceinline=False)  # said outright, or numba would take it over from an inlined caller
 # For a short function that runs at every step, where a call would cost as much. Used widely, it slows compilation.
-inlined = inner(_nrt=False, forceinline=True)
+inlined = inner(forceinline=True)
+compiled = inner
 
 # Kinds of variable. ABSENT is a logarithm of exactly zero; HELD is a LINEAR density at zero with no net inflow.
 LOG, ABSENT, LINEAR, HELD, SIGNED = range(5)
@@ -95,6 +96,7 @@ VARIABLE = np.dtype(
 _STATE_PAIRS, RATE_PAIRS, _SPARE, ROOM = 1, 3, 5, 6
 
 
+@by_reference
 class Field(NamedTuple):
     """A model as compiled code sees it."""
 
@@ -109,6 +111,7 @@ class Field(NamedTuple):
     x: Array
 
 
+@by_reference
 class Work(NamedTuple):
     """The vectors of a run, in internal coordinates."""
 
@@ -131,7 +134,7 @@ class Work(NamedTuple):
         return cls._make([*rows[:vectors], tables[:DEGREE], tables[DEGREE:-scratch], tables[-scratch:]])
 
 
-@compiled
+@inner
 def is_logarithm(kind: int) -> bool:
     """Whether a variable of this kind is followed as its logarithm."""
     return kind <= ABSENT
@@ -153,7 +156,7 @@ def decode(field: Field, u: Array) -> bool:
     return field.extended and (sunk or (tiny and matters))
 
 
-@compiled
+@inner
 def deep_rates(field: Field, u: Array, out: Array, side: float) -> None:
     """The rates in extended range. With a ``side`` of 1 or -1, densities at zero tend to it in one of two ways."""
     n, state, result = len(u), field.x[_STATE_PAIRS * len(u) :], field.x[RATE_PAIRS * len(u) :]
@@ -179,7 +182,7 @@ def deep_rates(field: Field, u: Array, out: Array, side: float) -> None:
         out[i] = result[i] * math.exp(scale) if result[i] != 0.0 else 0.0
 
 
-@compiled
+@inner
 def _limiting_rates(field: Field, u: Array, out: Array) -> None:
     """Rates that floats leave undefined, as in 0*inf: their limits where these exist, and NaN elsewhere."""
     other = field.x[_SPARE * len(u) :]
@@ -204,7 +207,7 @@ def _settle(field: Field, out: Array) -> bool:
     return finite
 
 
-@compiled
+@lazy
 def _careful_rates(field: Field, u: Array, out: Array, deep: bool) -> bool:
     """`rates` where a density is ``deep``, or else where the ordinary ones are not finite."""
     if deep:
@@ -231,7 +234,7 @@ def inlined_rates(field: Field, u: Array, out: Array) -> bool:
     return _careful_rates(field, u, out, deep)
 
 
-@compiled
+@inner
 def rates(field: Field, u: Array, out: Array) -> bool:
     """Write the rates of ``u`` to ``out``, and say whether they and the state are finite."""
     return inlined_rates(field, u, out)
@@ -243,7 +246,7 @@ def evaluate(field: Field, u: Array, out: Array) -> bool:
     return rates(field, u, out)
 
 
-@compiled
+@inner
 def interpolate(polynomial: Array, start: Array, theta: float, out: Array) -> None:
     """The state a fraction ``theta`` through a step: ``start + theta*(c0 + (1 - theta)*(c1 + theta*(c2 + ...)))``."""
     for i in range(len(out)):
@@ -253,19 +256,19 @@ def interpolate(polynomial: Array, start: Array, theta: float, out: Array) -> No
         out[i] = start[i] + total
 
 
-@compiled
+@inner
 def reach(kind: int, size: float, old: float, new: float) -> float:
     """What a variable's error is measured against, over a step from ``old`` to ``new``."""
     return size if is_logarithm(kind) else max(abs(old), abs(new), _NEAR_ZERO * size if kind == SIGNED else size)
 
 
-@compiled
+@inner
 def rounding(kind: int, size: float, u: float) -> float:
     """A few rounding errors in a variable."""
     return 0.0 if kind == ABSENT else _LAST_DIGITS * max(abs(u), reach(kind, size, u, u))
 
 
-@compiled
+@inner
 def nudge(kind: int, u: float, wanted: float) -> float:
     """The step of a difference in a variable: about ``wanted``, and exact in floating point."""
     if kind == LOG:
@@ -273,7 +276,7 @@ def nudge(kind: int, u: float, wanted: float) -> float:
     return wanted if kind == ABSENT else (u + wanted) - u
 
 
-@compiled
+@inner
 def speed(work: Work, f: Array) -> float:
     """The largest of the rates ``f``, each relative to its variable's size."""
     largest = 0.0
@@ -282,13 +285,13 @@ def speed(work: Work, f: Array) -> float:
     return largest
 
 
-@compiled
+@inner
 def irregular(i: int) -> float:
     """A fixed direction without symmetry, so that no sum or difference of variables is blind to it."""
     return (1.0 + (_GOLDEN * (i + 1) ** 2) % 1.0) * (0.5 if i % 2 else -0.5)
 
 
-@compiled
+@inner
 def measure_noise(field: Field, work: Work, h: float, jumps: bool) -> None:
     """Replace ``work.noise`` by the change in the rates when the state moves by rounding, and by that noise over ``h``.
 
@@ -307,7 +310,7 @@ def measure_noise(field: Field, work: Work, h: float, jumps: bool) -> None:
                 work.noise[i] = change
 
 
-@compiled
+@inner
 def fastest_rate(field: Field, work: Work) -> float:
     """Estimate the largest modulus of the Jacobian's eigenvalues, by power iteration."""
     moved, other, direction = work.scratch[0], work.scratch[1], work.scratch[2]

@@ -1,6 +1,6 @@
 """Cached code of another release must never be loaded by mistake."""
 
-from popmodels.compile.jit import fingerprint
+from popmodels.compile.cache import fingerprint
 
 
 def test_the_same_code_in_another_module_has_another_key():

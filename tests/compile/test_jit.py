@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import popmodels
-from popmodels.compile.jit import fingerprint, inner, jit
+from popmodels.compile.cache import fingerprint
+from popmodels.compile.jit import inner, jit
 
 
 @pytest.mark.skipif(os.name != "posix", reason="Windows has no permission bits")

@@ -282,7 +282,7 @@ def solve_cyclic(rows: np.ndarray) -> np.ndarray:
     count, d, width = rows.shape
     v = np.zeros((2, count, d))
     a = np.empty((2 * d, d + width))  # columns: the middle interval, its left and right neighbours, the sides
-    stride = 1
+    stride, regular = 1, True
     while stride < count:
         for middle in range(stride, count, 2 * stride):
             left = middle - stride
@@ -292,9 +292,7 @@ def solve_cyclic(rows: np.ndarray) -> np.ndarray:
                     a[d + i, k], a[d + i, d + k], a[d + i, 2 * d + k] = rows[middle, i, k], 0.0, rows[middle, i, d + k]
                 for k in range(2 * d, width):
                     a[i, d + k], a[d + i, d + k] = rows[left, i, k], rows[middle, i, k]
-            if eliminate(a, d, COMPLETE, 0.0)[0] < d:
-                v.fill(np.nan)
-                return v
+            regular &= eliminate(a, d, COMPLETE, 0.0)[0] == d
             for i in range(d):  # the middle in terms of its neighbours, and the equations that tie those two
                 for k in range(width):
                     rows[middle, i, k], rows[left, i, k] = a[i, d + k], a[d + i, d + k]
@@ -305,7 +303,7 @@ def solve_cyclic(rows: np.ndarray) -> np.ndarray:
         for k in range(d):
             closed[i, k] = rows[0, i, k] + rows[0, i, d + k]
         closed[i, d], closed[i, d + 1] = rows[0, i, 2 * d], rows[0, i, 2 * d + 1]
-    regular = eliminate(closed, d, COMPLETE, 0.0)[0] == d
+    regular &= eliminate(closed, d, COMPLETE, 0.0)[0] == d
     for side in range(2):
         for i in range(d):
             v[side, 0, i] = closed[i, d + side] if regular else np.nan

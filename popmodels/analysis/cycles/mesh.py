@@ -18,7 +18,7 @@ LAST_BUT_ONE = 0.1  # the weight of the last coefficient but one, in case the la
 POLISHES = 5  # Newton steps to an extreme; its value converges twice as fast as its place
 
 
-@inner
+@inner(_nrt=True)
 def _weights(nodes: np.ndarray, logged: np.ndarray, floored: np.ndarray, span: float) -> np.ndarray:
     """A change is relative to a logarithm's depth below its top, to a ``floored`` density's size, or to a range."""
     count, _, n = nodes.shape
@@ -41,7 +41,7 @@ def _weights(nodes: np.ndarray, logged: np.ndarray, floored: np.ndarray, span: f
     return weights
 
 
-@inner
+@inner(_nrt=True)
 def _errors(nodes: np.ndarray, widths: np.ndarray, weights: np.ndarray, smooth: bool) -> np.ndarray:
     """The worst variable's weighted last Legendre coefficient in each interval, with the three safeguards."""
     count, _, n = nodes.shape

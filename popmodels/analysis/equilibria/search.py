@@ -151,7 +151,7 @@ def _damp(
         step[j] *= 2**HALVINGS
 
 
-@jit
+@jit(_nrt=False)
 def _newton(
     kernels: Any, invariant: Any, density: Any, p: Any, xs: Any, free: Any, steps: int, damped: bool, out: Any
 ) -> None:

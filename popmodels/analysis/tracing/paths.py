@@ -108,6 +108,7 @@ class Problem:
             block=columns[:1].flatten(),
             minors=columns,
         )
+        self._memory = tracer.TracerMemory.allocate(self.curve)
         self.paths: list[Path] = []
 
     def _widen(self, v: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +121,7 @@ class Problem:
     def correct(self, v: np.ndarray, t: np.ndarray, roam: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Points of the curve near ``v`` in the planes normal to ``t``, their tangents, and orientations (0: none)."""
         v, t, orientation = v.take(self.free, axis=1), t.take(self.free, axis=1), np.empty(len(v))
-        tracer.correct(self.curve, v, t, roam, orientation)
+        tracer.correct(self.curve, self._memory, v, t, roam, orientation)
         return *self._widen(v, t), orientation
 
     def onward(
@@ -129,7 +130,7 @@ class Problem:
         """Points and tangents from a corrected ``start`` on, in one direction, and why the tracer stopped."""
         v, t = np.empty((2, tracer.MOST_POINTS, len(self.free)))
         v[0], t[0] = start[self.free], tangent[self.free]
-        count, stop = tracer.trace(self.curve, v, t, orientation, longest)
+        count, stop = tracer.trace(self.curve, self._memory, v, t, orientation, longest)
         return *self._widen(v[:count], t[:count]), stop
 
     def follow(self, starts: np.ndarray) -> Iterator[Path]:

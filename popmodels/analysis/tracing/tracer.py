@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from popmodels.analysis.linear import SCALED, eliminate
-from popmodels.compile.jit import call, inner, jit
+from popmodels.compile.jit import call, inner, jit, lazy
+from popmodels.compile.reference import by_reference
 from popmodels.model.system import TINY
 
 # The equation that is added to those of an equilibrium, to follow a bifurcation.
@@ -56,6 +57,7 @@ UNBENT = 1 - 1e-6  # the cosine of a turn so slight that the step failed for som
 CORNER_SPACING = 5  # points; corners in quicker succession mean that the path goes to and fro on the spot
 
 
+@by_reference
 class CurveSystem(NamedTuple):
     """What defines a curve, in a form for compiled code. ``z`` stands for the state followed by all the parameters."""
 
@@ -80,27 +82,30 @@ class CurveSystem(NamedTuple):
     minors: np.ndarray  # for each added equation, the columns of the Jacobian that go with those rows
 
 
-class _TracerMemory(NamedTuple):
+@by_reference
+class TracerMemory(NamedTuple):
     """Room to evaluate the equations in."""
 
     rates: np.ndarray  # with their derivatives
     minor: np.ndarray  # of the Jacobian, for a condition
     pairs: np.ndarray  # its bialternate product
+    margins: np.ndarray
+    z: np.ndarray  # this and the next three are for `_correct`
+    bordered: np.ndarray
+    step: np.ndarray
+    tangent: np.ndarray
     x: np.ndarray  # this and the rest are for `_rates_from_jacobian`
     g: np.ndarray
     jacobian: np.ndarray
 
-
-# For functions that allocate nothing. Counting references to the arrays of a curve would cost as much as their work.
-_lean = inner(_nrt=False)
-
-
-@inner
-def _work(curve: CurveSystem) -> _TracerMemory:
-    n, size = curve.n, len(curve.block)
-    pairs = size * (size - 1) // 2 if curve.condition == HOPF else 0
-    rates, minor, product = np.zeros(n * curve.width), np.zeros((size, size)), np.zeros((pairs, pairs))
-    return _TracerMemory(rates, minor, product, np.zeros(n), np.zeros(n), np.zeros(n * n))
+    @classmethod
+    def allocate(cls, curve: CurveSystem) -> "TracerMemory":
+        """Zeroed memory for this curve."""
+        n, size, unknowns = curve.n, len(curve.block), len(curve.free)
+        pairs = size * (size - 1) // 2 if curve.condition == HOPF else 0
+        equations = n * curve.width, (size, size), (pairs, pairs), len(curve.strict)
+        corrector = len(curve.base), (unknowns, unknowns + 2), unknowns, unknowns
+        return cls._make(map(np.zeros, (*equations, *corrector, n, n, n * n)))
 
 
 @inner
@@ -111,8 +116,8 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@_lean
-def _rates_from_jacobian(curve: CurveSystem, z: np.ndarray, work: _TracerMemory) -> None:
+@lazy
+def _rates_from_jacobian(curve: CurveSystem, z: np.ndarray, work: TracerMemory) -> None:
     """The rates and their derivatives by the variables, from the kernels that even the largest models have.
 
     Where ``f[i] = x[i]*g[i]``, the derivatives of ``g[i]`` are those of ``f[i]``, less ``g[i]`` on the diagonal, over
@@ -136,7 +141,7 @@ def _rates_from_jacobian(curve: CurveSystem, z: np.ndarray, work: _TracerMemory)
             rates[i * curve.width + 1 + j] = jacobian[i * n + j] / divisor
 
 
-@_lean
+@inner
 def _bialternate(a: np.ndarray, pairs: np.ndarray) -> None:
     """Fill ``pairs`` with the bialternate product, whose eigenvalues are the sums of two of ``a``'s."""
     size = len(a)
@@ -152,8 +157,8 @@ def _bialternate(a: np.ndarray, pairs: np.ndarray) -> None:
                         pairs[i * (i - 1) // 2 + j, high * (high - 1) // 2 + low] += entry if k > kept else -entry
 
 
-@_lean
-def _condition(curve: CurveSystem, z: np.ndarray, work: _TracerMemory, which: int) -> float:
+@lazy
+def _condition(curve: CurveSystem, z: np.ndarray, work: TracerMemory, which: int) -> float:
     """A quantity that is zero at the bifurcation being followed."""
     rates, a, pairs = work.rates, work.minor, work.pairs
     call(curve.rates, z[: curve.n], z[curve.n :], rates)
@@ -170,8 +175,8 @@ def _condition(curve: CurveSystem, z: np.ndarray, work: _TracerMemory, which: in
     return eliminate(pairs, len(pairs), SCALED, 0.0)[1]
 
 
-@_lean
-def _linearise(curve: CurveSystem, v: np.ndarray, z: np.ndarray, work: _TracerMemory, a: np.ndarray) -> None:
+@inner
+def _linearise(curve: CurveSystem, v: np.ndarray, z: np.ndarray, work: TracerMemory, a: np.ndarray) -> None:
     """Set ``z`` from ``v``, and begin each of the first m rows of ``a`` with an equation's gradient and its value."""
     m, rates = len(v) - 1, work.rates
     for k in range(m + 1):
@@ -202,7 +207,7 @@ def _linearise(curve: CurveSystem, v: np.ndarray, z: np.ndarray, work: _TracerMe
             z[at] = middle
 
 
-@_lean
+@inner
 def _only_rounding(a: np.ndarray, v: np.ndarray) -> bool:
     """Whether each equation that `_linearise` has put in ``a`` holds as well as its terms can tell."""
     for i in range(len(v) - 1):
@@ -215,11 +220,10 @@ def _only_rounding(a: np.ndarray, v: np.ndarray) -> bool:
 
 
 @inner
-def _inside(curve: CurveSystem, z: np.ndarray) -> bool:
+def _inside(curve: CurveSystem, z: np.ndarray, margins: np.ndarray) -> bool:
     """`CompiledSystem.inside`, for compiled code. Stand-ins for zero in ``z`` become zero."""
     for i in range(curve.n):
         z[i] = 0.0 if abs(z[i]) < STAND_IN else z[i]
-    margins = np.zeros(len(curve.strict))
     call(curve.margin, z[: curve.n], z[curve.n :], margins)
     inside = True
     for i in range(len(margins)):
@@ -227,8 +231,8 @@ def _inside(curve: CurveSystem, z: np.ndarray) -> bool:
     return inside
 
 
-@inner
-def _correct(curve: CurveSystem, work: _TracerMemory, v: np.ndarray, t: np.ndarray, roam: bool) -> float:
+@lazy
+def _correct(curve: CurveSystem, work: TracerMemory, v: np.ndarray, t: np.ndarray, roam: bool) -> float:
     """Move ``v`` onto the curve within the plane normal to ``t``, and turn ``t`` into the tangent there.
 
     For equations F(v) = 0, each of Newton's iterations solves one bordered system with two right sides::
@@ -243,7 +247,9 @@ def _correct(curve: CurveSystem, work: _TracerMemory, v: np.ndarray, t: np.ndarr
     Returns 0 for failure, and for a point outside the domain.
     """
     m, strays, size = len(v) - 1, 0, np.inf
-    z, a, step, tangent = curve.base.copy(), np.zeros((m + 1, m + 3)), np.zeros(m + 1), np.zeros(m + 1)
+    z, a, step, tangent = work.z, work.bordered, work.step, work.tangent
+    for i in range(len(z)):
+        z[i] = curve.base[i]
     for _ in range(ROAMING_ITERATIONS if roam else ITERATIONS):
         _linearise(curve, v, z, work, a)
         blurred = size < BLURRED and _only_rounding(a, v)
@@ -272,19 +278,20 @@ def _correct(curve: CurveSystem, work: _TracerMemory, v: np.ndarray, t: np.ndarr
             if roam or converged:
                 t[k] = tangent[k] / length
         if converged:
-            return math.copysign(1.0, determinant) if _inside(curve, z) else 0.0
+            return math.copysign(1.0, determinant) if _inside(curve, z, work.margins) else 0.0
     return 0.0
 
 
-@jit
-def correct(curve: CurveSystem, v: np.ndarray, t: np.ndarray, roam: bool, orientation: np.ndarray) -> None:
+@jit(_nrt=False)
+def correct(
+    curve: CurveSystem, work: TracerMemory, v: np.ndarray, t: np.ndarray, roam: bool, orientation: np.ndarray
+) -> None:
     """Correct each row of ``v`` and ``t`` in place, as `_correct` does."""
-    work = _work(curve)
     for i in range(len(v)):
         orientation[i] = _correct(curve, work, v[i], t[i], roam)
 
 
-@_lean
+@inner
 def _within_stride(curve: CurveSystem, v: np.ndarray, t: np.ndarray, h: float) -> float:
     """``h``, or a shorter step if that would change some value by more than its stride."""
     for k in range(len(v)):
@@ -304,7 +311,7 @@ def _closes(start: np.ndarray, start_t: np.ndarray, v: np.ndarray, t: np.ndarray
     return 0 < ahead <= OVERREACH * h and ahead**2 > ALIGNED * distance_squared and _dot(t, start_t) > ALIGNED
 
 
-@_lean
+@inner
 def _first_wall(curve: CurveSystem, v: np.ndarray, t: np.ndarray, h: float) -> tuple[float, int, float]:
     """The step to the first bound that the tangent meets within ``h``, the coordinate (-1 if none), and that bound."""
     wall, edge = -1, 0.0
@@ -315,7 +322,7 @@ def _first_wall(curve: CurveSystem, v: np.ndarray, t: np.ndarray, h: float) -> t
     return h, wall, edge
 
 
-@_lean
+@inner
 def _continues(
     curve: CurveSystem, old: np.ndarray, old_t: np.ndarray, new: np.ndarray, new_t: np.ndarray, h: float
 ) -> bool:
@@ -329,10 +336,10 @@ def _continues(
     return _dot(old_t, new_t) > ALIGNED
 
 
-@inner
+@lazy
 def _turn_corner(
     curve: CurveSystem,
-    work: _TracerMemory,
+    work: TracerMemory,
     old: np.ndarray,
     old_t: np.ndarray,
     new: np.ndarray,
@@ -356,14 +363,16 @@ def _turn_corner(
     return _correct(curve, work, new, new_t, False) == orientation and abs(_dot(old_t, new_t)) <= UNBENT
 
 
-@jit
-def trace(curve: CurveSystem, v: np.ndarray, t: np.ndarray, orientation: float, longest: float) -> tuple[int, int]:
+@jit(_nrt=False)
+def trace(
+    curve: CurveSystem, work: TracerMemory, v: np.ndarray, t: np.ndarray, orientation: float, longest: float
+) -> tuple[int, int]:
     """Fill the rows of ``v`` and ``t`` along the curve from their first. Returns their number, and why it stopped.
 
     Each step is predicted along the tangent and then corrected. Its length ``h`` is halved after a failure, and doubled
     up to ``longest`` where the curve is nearly straight.
     """
-    work, count, h, last_corner = _work(curve), 1, FIRST_ARC, -CORNER_SPACING
+    count, h, last_corner = 1, FIRST_ARC, -CORNER_SPACING
     while count < len(v):
         old, old_t, new, new_t = v[count - 1], t[count - 1], v[count], t[count]
         h = _within_stride(curve, old, old_t, h)

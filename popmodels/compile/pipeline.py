@@ -1,0 +1,101 @@
+"""numba's compiler, less the work that plain loops over arrays do not repay. Other users of numba are not affected."""
+
+import contextlib
+import gc
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import binding
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.typing import Context
+
+from popmodels.compile.notice import compiling
+from popmodels.compile.shortcuts import SHORTCUTS
+
+_SPEED_LEVEL = 2  # of LLVM's optimiser
+
+
+class _Library(JITCodeLibrary):
+    """Code that is optimised once, as a whole. numba would make three rounds."""
+
+    vectorise = False
+
+    def add_linking_library(self, library: Any) -> None:
+        super().add_linking_library(library)
+        if isinstance(library, Unfinished):
+            self._linking_libraries += dict.fromkeys(library._linking_libraries)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        tuning = binding.create_pipeline_tuning_options(speed_level=_SPEED_LEVEL)
+        tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = self.vectorise
+        tuning.slp_vectorization = False
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
+
+
+class Unfinished(_Library):
+    """Code that is linked, optimised and turned into machine code only as a part of its callers."""
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+
+_operations: dict[Any, Any] = {}  # the signature of each operator, for each list of types
+
+
+class _Typing(Context):
+    """A view of numba's typing context that takes the `SHORTCUTS`, and works out each use of an operator only once."""
+
+    def __init__(self, context: Any) -> None:
+        self.__dict__ = vars(context)
+
+    def resolve_value_type(self, value: Any) -> Any:
+        return super().resolve_value_type(SHORTCUTS.get(value, value) if callable(value) else value)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or getattr(getattr(function, "typing_key", function), "__module__", None) != "_operator":
+            return super().resolve_function_type(function, arguments, keywords)
+        key = function, tuple(arguments)
+        if key not in _operations:
+            _operations[key] = super().resolve_function_type(function, arguments, keywords)
+        return _operations[key]
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Pause the garbage collector, which would search the compiler's millions of live objects again and again."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+class Pipeline(Compiler):
+    """For loops over a few species."""
+
+    vectorise = False
+
+    def compile_extra(self, function: Any) -> Any:
+        state = self.state
+        state.typingctx = _Typing(state.typingctx)
+        if state.library is None:
+            state.library = _Library(state.targetctx.codegen(), function.__qualname__)
+            state.library.vectorise = self.vectorise
+            state.library.enable_object_caching()
+        with compiling(), _no_collections():
+            return super().compile_extra(function)
+
+
+class VectorPipeline(Pipeline):
+    """For long loops."""
+
+    vectorise = True
