@@ -49,7 +49,7 @@ class Unfinished(_Library):
 _operations: dict[Any, Any] = {}  # the signature of each operator, for each list of types
 
 
-class _Typing(Context):
+class _QuickTyping(Context):
     """A view of numba's typing context that takes the `SHORTCUTS`, and works out each use of an operator only once."""
 
     def __init__(self, context: Any) -> None:
@@ -86,7 +86,7 @@ class Pipeline(Compiler):
 
     def compile_extra(self, function: Any) -> Any:
         state = self.state
-        state.typingctx = _Typing(state.typingctx)
+        state.typingctx = _QuickTyping(state.typingctx)
         if state.library is None:
             state.library = _Library(state.targetctx.codegen(), function.__qualname__)
             state.library.vectorise = self.vectorise

@@ -44,7 +44,7 @@ def _from_python(kind: _Reference, value: Any, call: Any) -> NativeValue:
 
 
 @infer_getattr
-class _Members(AttributeTemplate):
+class _Attributes(AttributeTemplate):
     key = _Reference
 
     def generic_resolve(self, kind: _Reference, name: str) -> Any:
