@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from nbformat import NotebookNode
+from nbformat.v4 import new_notebook
 
 from popmodels import __version__, papers
 from popmodels.compendium import folders, results
@@ -21,6 +22,8 @@ _MARK = '<meta name="generator" content="popmodels'
 _SCRIPT = "popmodels-mathjax.js"
 _NAVIGATION = re.compile(r'<nav class="(papers|turn)".*?</nav>', re.DOTALL)  # each has a template of its name
 _LINK = re.compile(r'(<a data-page="([\w-]+)" data-part="([^"]*)")[^>]*>')
+# Code is put in last: coloured, it has five times as many tags to parse as the rest of a page.
+_LISTING = re.compile(r'<div class="highlight" data-cell="(\d+)"></div>')
 _converting = threading.Lock()  # an exporter is not made for threads
 
 
@@ -31,9 +34,16 @@ def check_front_page(out: Path) -> None:
             raise folders.in_the_way(page)
 
 
+def prepare() -> None:
+    """Do the slow imports that `write_page` needs."""
+    with _converting:
+        _exporter().from_notebook_node(new_notebook())
+
+
 def write_page(notebook: NotebookNode, page: Path, alone: bool) -> None:
     """Write an executed notebook as a page: one that stands ``alone``, or one for ``bind`` to link to the others."""
     from bs4 import BeautifulSoup
+    from nbconvert.filters import Highlight2HTML
 
     files = {path.name for path in page.parent.glob("figures/*")}
     frames = page.with_name(results.FRAMES_FILE)
@@ -59,7 +69,9 @@ def write_page(notebook: NotebookNode, page: Path, alone: bool) -> None:
     title = soup.h1.get_text() if soup.h1 else page.stem
     sections = [(heading["id"], heading.get_text()) for heading in soup.select("h2[id]")]
     script = _SCRIPT if alone else f"../{_SCRIPT}"
-    content = {"body": str(soup), "title": title, "sections": sections, "name": page.stem, "script": script}
+    highlight = Highlight2HTML()
+    body = _LISTING.sub(lambda place: highlight(notebook.cells[int(place[1])].source, "python"), str(soup))
+    content = {"body": body, "title": title, "sections": sections, "name": page.stem, "script": script}
     folders.write(page, _render("page", alone=alone, explorer=explorer, **content))
     if alone:
         _copy_mathjax(page.parent)

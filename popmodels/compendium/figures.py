@@ -24,18 +24,22 @@ def render(figure: Figure) -> bytes:
     figure.set_dpi(DPI)
     if engine := figure.get_layout_engine():
         engine.execute(figure)
+    picture = io.BytesIO()
+    _save_as_it_is(figure, picture, format="png", metadata={"Software": None})
+    return picture.getvalue()
+
+
+def _save_as_it_is(figure: Figure, target: Any, **options: Any) -> None:
     with rc_context({"figure.constrained_layout.use": False}):  # else None means the default engine
         figure.set_layout_engine(None)
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=DPI, metadata={"Software": None})
-    return picture.getvalue()
+        figure.savefig(target, dpi=DPI, **options)
 
 
 def write(figure: Figure, png: bytes, stem: Path, data: Any = None) -> None:
     """Write ``stem`` as PNG, PDF and CSV. The CSV holds ``data``, a DataFrame, or else what the figure's axes hold."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     Path(f"{stem}.png").write_bytes(png)
-    figure.savefig(f"{stem}.pdf", dpi=DPI, metadata={"CreationDate": None})
+    _save_as_it_is(figure, f"{stem}.pdf", metadata={"CreationDate": None})
     rows = _drawn(figure) if data is None else [data.columns, *data.itertuples(index=False)]
     with open(f"{stem}.csv", "w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows([_cell(value) for value in row] for row in rows)

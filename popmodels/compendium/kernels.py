@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -18,6 +19,7 @@ from jupyter_core.utils import run_sync
 from nbformat import NotebookNode
 
 from popmodels.compendium import GC_THRESHOLD
+from popmodels.compendium.forking import Ancestor, ForkingProvisioner
 from popmodels.compendium.results import OUTPUT_VARIABLE
 
 _CELL_SECONDS = 3600  # far above any cell at its defaults, since users ask for larger grids
@@ -40,10 +42,15 @@ class NotebookError(Exception):
 
 
 class Kernels:
-    """Executes notebooks, from any number of threads, until it is told to stop."""
+    """Executes notebooks, from any number of threads, until it is told to stop.
 
-    def __init__(self) -> None:
+    For ``several`` notebooks, the kernels share their imports where that is possible; see `forking`.
+    """
+
+    def __init__(self, several: bool = False) -> None:
         self.stopped = False
+        self._env = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"} | _ONE_THREAD
+        self._ancestor = Ancestor(self._env) if several and sys.platform == "linux" else None
         self._running: set[int] = set()
 
     def stop(self) -> None:
@@ -52,6 +59,8 @@ class Kernels:
         for pid in list(self._running):
             with contextlib.suppress(psutil.Error):
                 psutil.Process(pid).kill()
+        if self._ancestor:
+            self._ancestor.end()
 
     def execute(
         self,
@@ -97,9 +106,11 @@ class Kernels:
     def _kernel(self, folder: Path, output: Path | None) -> Iterator[AsyncKernelManager]:
         # With no folders to search, "python3" can only be the ipykernel of this interpreter.
         kernel = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+        if self._ancestor:
+            kernel.provisioner = ForkingProvisioner(kernel_spec=kernel.kernel_spec, parent=kernel)
+            kernel.provisioner.ancestor = self._ancestor
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:  # keeps out the user's start-up files
-            env = {**os.environ, **_ONE_THREAD, "IPYTHONDIR": profile, OUTPUT_VARIABLE: str(output or "")}
-            env.pop("MPLBACKEND", None)
+            env = {**self._env, "IPYTHONDIR": profile, OUTPUT_VARIABLE: str(output or "")}
             run_sync(kernel.start_kernel)(
                 cwd=str(folder),
                 env=env,

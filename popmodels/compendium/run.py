@@ -89,7 +89,7 @@ def run(jobs: Sequence[Job], report: Callable[[Job, float], None] = lambda job, 
 def _run_side_by_side(jobs: Sequence[Job], report: Callable[[Job, float], None]) -> list[str | None]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # One kernel more than cores: with two of each, the fifth notebook would run alone beside an idle core.
-    kernels, pool = Kernels(), ThreadPoolExecutor(min(cores + 1, _MOST_KERNELS))
+    kernels, pool = Kernels(several=len(jobs) > 1), ThreadPoolExecutor(min(cores + 1, _MOST_KERNELS))
     replaced: list[Path] = []
 
     def attempt(job: Job) -> str | None:
@@ -102,6 +102,7 @@ def _run_side_by_side(jobs: Sequence[Job], report: Callable[[Job, float], None])
         # The longest go first, so that no core waits at the end.
         order = sorted(jobs, key=lambda job: -job.notebook.stat().st_size)
         futures = {job.target: pool.submit(attempt, job) for job in order}
+        edition.prepare()  # while the kernels start
         while wait(futures.values(), timeout=0.5).not_done:  # on Windows, Ctrl-C cannot end an unlimited wait
             pass
         return [futures[job.target].result() for job in jobs]
