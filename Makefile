@@ -1,4 +1,4 @@
-# Every target sets up its own environment in $(VENV), from the pins in requirements.txt.
+# Every target installs what it runs into $(VENV), from the pins in requirements.txt.
 
 VENV ?= .venv
 PYTHON ?= python3
@@ -10,13 +10,16 @@ BENCHMARKS ?= $(shell grep -l __main__ benchmarks/*.py)
 BIN = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 RUN = $(BIN)/python -m
 PIP = $(RUN) pip install --quiet --disable-pip-version-check
+# Three stages of the environment: the package alone, with JupyterLab, and with all that the tests need.
+RUNS = $(VENV)/.runs
+LAB = $(VENV)/.lab
 READY = $(VENV)/.ready
 
 .PHONY: reproduce test lint unit nbval wheel cross-examine released refresh lab bench
 .NOTPARALLEL:
 
 # Re-run the papers into results/, as in: make reproduce PAPERS=hsu1981 ARGS="-p K 12"
-reproduce: $(READY)
+reproduce: $(RUNS)
 	$(RUN) popmodels reproduce $(PAPERS) $(ARGS)
 
 test: lint unit nbval
@@ -48,23 +51,25 @@ released: $(READY)
 	$(BIN)/python scripts/released.py $(RELEASE)
 
 # The only target that changes the committed notebooks, figures and data.
-refresh: $(READY)
+refresh: $(RUNS)
 	$(BIN)/python scripts/refresh.py $(PAPERS)
 
-lab: $(READY)
+lab: $(LAB)
 	$(RUN) jupyterlab notebooks/index.ipynb $(ARGS)
 
 bench: $(READY)
 	$(PIP) --only-binary heyoka --constraint requirements.txt --editable ".[bench]"
 	for script in $(BENCHMARKS); do $(BIN)/python $$script || exit; done
 
-$(READY): requirements.txt pyproject.toml
+$(RUNS): EXTRAS =
+$(LAB): EXTRAS = [lab]
+$(READY): EXTRAS = [test]
+$(RUNS) $(LAB) $(READY): requirements.txt pyproject.toml
 	@$(RUN) pip --version >/dev/null 2>&1 || { \
 		$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("popmodels needs Python 3.11 or newer. Name one, as in: make PYTHON=python3.12")' \
 		&& $(PYTHON) -m venv $(VENV); }
 	@echo "Installing the pinned packages into $(VENV). The first time, this takes a minute or two."
-	$(PIP) --no-compile --requirement requirements.txt
-	$(PIP) --no-deps --editable .
+	$(PIP) --no-compile --constraint requirements.txt --editable ".$(EXTRAS)"
 	@# pip would compile on one core, and each library's tests too. A file that does not compile is not one we import.
 	@$(RUN) compileall -qq -j 0 -x 'site-packages.*[/\\]tests[/\\]' $(VENV) popmodels || true
-	@touch $@
+	@touch $@ $(RUNS) $(if $(filter $@,$(READY)),$(LAB))
