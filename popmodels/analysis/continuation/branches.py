@@ -4,6 +4,7 @@ A face is a set of populations. A transcritical point is an ordinary zero of an 
 face, which is the dominant eigenvalue of its block of the Jacobian, and an end of a branch on the next.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -87,7 +88,7 @@ class TracedBranch:
         noise[:, np.flatnonzero(self.spectrum.block_of == 0)] *= END_NOISE
         zero = np.abs(values) <= noise
         for end in (0, -1):
-            if path.ends[end] == "range":
+            if path.ends[end] == "range" and zero[end].any():
                 inward = np.abs(np.abs(path.v - path.v[end]).max(axis=1) - INWARD).argmin()
                 vanishes = np.abs(values[end]) <= VANISHING * np.abs(values[inward])
                 for test in np.flatnonzero(zero[end] & vanishes & ~zero[len(zero) // 2]):
@@ -189,7 +190,7 @@ def distinct(points: Sequence[TracedPoint]) -> list[TracedPoint]:
         blur = max(point.blur, SAME_BRANCH_POINT if point.branch_point else SAME_FOLD if point.kind == "fold" else 0)
         near = np.abs(places[: len(kept)] - point.v).max(axis=1) < np.maximum(blurs[: len(kept)], blur)
         twins = [kept[i] for i in np.flatnonzero(near) if kept[i].kind == point.kind]
-        if not any(np.isclose(twin.omega or 0, point.omega or 0, rtol=SAME_FREQUENCY, atol=0) for twin in twins):
+        if not any(math.isclose(twin.omega or 0, point.omega or 0, rel_tol=SAME_FREQUENCY) for twin in twins):
             places[len(kept)], blurs[len(kept)] = point.v, point.blur
             kept.append(point)
     return kept

@@ -48,7 +48,7 @@ class Eigenvalues(NamedTuple):
     def chosen(self, columns: np.ndarray) -> "Eigenvalues":
         """Those in each row's own ``columns``."""
         rows = np.arange(len(columns))[:, None]
-        return Eigenvalues(*(each[rows, columns] for each in self))
+        return Eigenvalues(self.values[rows, columns], self.noise[rows, columns], self.margin[rows, columns])
 
 
 @functools.cache
@@ -82,7 +82,7 @@ def _of_block(matrices: np.ndarray) -> Eigenvalues:
         left = np.linalg.inv(right).swapaxes(1, 2)
     except np.linalg.LinAlgError:  # a chain of equal rates has too few eigenvectors
         left = np.linalg.pinv(right).swapaxes(1, 2)
-    size = np.abs(matrices).sum(axis=3).max(axis=(0, 2))[:, None]
+    size = np.abs(matrices).sum(axis=3).max(axis=0).max(axis=1)[:, None]
     terms = (np.abs(left) * (np.abs(a) @ np.abs(right))).sum(axis=1)
 
     # LAPACK's error is a share of the fastest rate. One step of Rayleigh's quotient leaves only each one's own.

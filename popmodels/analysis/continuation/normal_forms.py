@@ -45,14 +45,14 @@ def first_lyapunov(space: Space, v: np.ndarray, face: np.ndarray, omega: np.ndar
     kernel, tables = _higher_derivatives(space.system)
     values, jacobian = space.evaluate(kernel, v), space.linearise(v, face)
     size, each, place = face.sum(), np.arange(len(v)), np.cumsum(face) - 1
+    tables, identity = [table[face[table[:, 1:]].all(axis=1)] for table in tables], np.eye(size)
 
     def form(values: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
         table = tables[len(vectors) - 2]
-        table = table[face[table[:, 1:]].all(axis=1)]
         terms = values[:, table[:, 0]]
         for k, vector in enumerate(vectors):
             terms = terms * vector[:, place[table[:, 2 + k]]]
-        return terms @ np.eye(size)[place[table[:, 1]]]
+        return terms @ identity[place[table[:, 1]]]
 
     def solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         singular = np.linalg.slogdet(matrices)[0] == 0
@@ -65,7 +65,7 @@ def first_lyapunov(space: Space, v: np.ndarray, face: np.ndarray, omega: np.ndar
     q, p = eigenvector(jacobian), eigenvector(jacobian.swapaxes(1, 2))  # this p is the conjugate of Kuznetsov's
     p = p / (p * q).sum(axis=1)[:, None]
     h11 = -solve(jacobian, form(values, q, q.conj()))
-    h20 = solve(2j * omega[:, None, None] * np.eye(size) - jacobian, form(values, q, q))
+    h20 = solve(2j * omega[:, None, None] * identity - jacobian, form(values, q, q))
     terms = [(q, q, q.conj()), (q, 2 * h11), (q.conj(), h20)]
     total = sum(p * form(values, *vectors) for vectors in terms)
     bound = sum(np.abs(p) * form(np.abs(values), *map(np.abs, vectors)) for vectors in terms)

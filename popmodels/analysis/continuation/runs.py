@@ -121,7 +121,7 @@ def _guesses(junctions: Junctions, value: float, start: np.ndarray) -> Iterator[
             run = run_from(u, times, max_steps=leg * FIRST_SEASONS * SEASON_STEPS)
         else:
             run = run_from(u, FOREVER, max_steps=leg * FIRST_STEPS)
-        x, u = system.coordinates.decode(run.x), run.u
+        x, u = system.coordinates.decode(np.asfortranarray(run.x)), run.u  # NumPy scans long columns faster so
         late, peak = x[len(x) // 2 :], np.maximum(peak, abs(x).max(axis=0))
         low, high = late.min(axis=0), late.max(axis=0)
         faded = system.density & (high <= FADED * np.minimum(peak, junctions.sizes))
@@ -161,6 +161,7 @@ def _return_time(t: np.ndarray, offsets: np.ndarray) -> float:
     chords = abs(offsets[k + 1] - offsets[k]).max(axis=1)  # each cuts a corner by about its square
     extents = np.maximum.accumulate(abs(offsets[::-1]).max(axis=1))[::-1][k]  # a spiral's last laps are small
     repeats = gaps < REPEATS * extents + chords**2 / (4 * extents)
+    repeats &= extents > AT_REST  # a smaller lap may be noise at rest; if not, the next leg shows it on its own scale
     return next(iter((t[-1] - t[k] - share * (t[k + 1] - t[k]))[repeats].tolist()), 0.0)
 
 
@@ -193,5 +194,4 @@ def _refined(guess: Orbit) -> Orbit | None:
     for parts in range(MOST_LAPS, 1, -1):
         if abs(orbit.at(orbit.mesh[:-1] + orbit.period / parts) - orbit.nodes[:, 0]).max() < SAME_LAP * swing:
             return _refined(orbit.part(parts))
-    sound = orbit.feasible and np.isfinite(orbit.internal).all() and not np.isnan(orbit.invasion).any()
-    return orbit if sound and not orbit.neutral and not orbit.jumps else None
+    return orbit if orbit.feasible and orbit.resolves_growth and not orbit.neutral and not orbit.jumps else None

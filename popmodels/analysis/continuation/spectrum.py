@@ -55,13 +55,15 @@ class Spectrum:
         self.zero = self.face & self.space.system.density & (path.v[:, : self.space.n] < NEAR_ZERO).all(axis=0)
         self.blocks, self.rough = self._blocks(path.v[len(path.v) // 2])
         self.on_path = eigenvalues(self.space, path.v, self.face, self.blocks)
+        self._latest = path.v.tobytes(), self.on_path
         self.idle = [
             len(block) if rough else int((found.clearness <= 1).sum(axis=1).min())
             for block, rough, found in zip(self.blocks, self.rough, self.on_path, strict=True)
         ]
         self.block_of = np.repeat(range(len(self.blocks)), np.subtract(list(map(len, self.blocks)), self.idle))
-        slope, reach = np.median(np.abs(path.t[:, self.axis])), np.ptp(path.v[:, self.axis])
-        self.vertical = bool(slope < TANGENT_NOISE and reach < STANDSTILL)
+        still = np.ptp(path.v[:, self.axis]) < STANDSTILL
+        self.vertical = bool(still and np.median(np.abs(path.t[:, self.axis])) < TANGENT_NOISE)
+        self._moving_on_path = self._moving(self.on_path)
 
     def _blocks(self, v: np.ndarray) -> tuple[list[tuple[int, ...]], list[bool]]:
         """Densities that are zero all along stay in the face's block, unless they are rough and would spoil it."""
@@ -81,11 +83,18 @@ class Spectrum:
         return cleared
 
     def _by_block(self, v: np.ndarray) -> list[Eigenvalues]:
-        return list(self.on_path) if v is self.path.v else eigenvalues(self.space, v, self.face, self.blocks)
+        if v is self.path.v:
+            return list(self.on_path)
+        if v.tobytes() != self._latest[0]:  # the two tests of a Hopf pair ask for the same points
+            self._latest = v.tobytes(), eigenvalues(self.space, v, self.face, self.blocks)
+        return list(self._latest[1])
 
     def moving(self, v: np.ndarray) -> Eigenvalues:
         """The eigenvalues that are not set aside."""
-        parts = zip(self._by_block(v), self.idle, strict=True)
+        return self._moving_on_path if v is self.path.v else self._moving(self._by_block(v))
+
+    def _moving(self, by_block: list[Eigenvalues]) -> Eigenvalues:
+        parts = zip(by_block, self.idle, strict=True)
         return _side_by_side([self._without_idle(found, idle) if idle else found for found, idle in parts])
 
     def _without_idle(self, found: Eigenvalues, idle: int) -> Eigenvalues:
@@ -97,7 +106,7 @@ class Spectrum:
         """The real parts that move, and last the parameter's rate of change, which is zero at a fold."""
         values, noise, _ = self.moving(v)
         turn_noise = np.full((len(v), 1), np.inf if self.vertical else TANGENT_NOISE)
-        return np.hstack([values.real, t[:, [self.axis]]]), np.hstack([noise, turn_noise])
+        return np.concatenate([values.real, t[:, self.axis, None]], axis=1), np.concatenate([noise, turn_noise], axis=1)
 
     def stability(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each point of a path, the class of the equilibrium and its number of unstable directions."""

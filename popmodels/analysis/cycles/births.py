@@ -30,9 +30,10 @@ def at_hopf(chart: Chart, x: np.ndarray, value: float, omega: float) -> tuple[Or
     Its period is ``2 pi / omega`` and its tangent ``Re(q exp(i omega t))``, with ``q`` the critical eigenvector.
     """
     system, p = chart.system, chart.parameters(value)
-    present = chart.on_face(x == 0).present
-    absent = np.setdiff1d(np.arange(system.n), present)
-    jacobian = np.nan_to_num(system.jacobian(np.where(np.isin(np.arange(system.n), absent), TINY, x), p))
+    face, readable = chart.on_face(x == 0), x.copy()
+    present, absent = face.present, face.absent
+    readable[absent] = TINY
+    jacobian = np.nan_to_num(system.jacobian(readable, p))
     balanced, (scale, _) = matrix_balance(jacobian[np.ix_(present, present)], permute=False, separate=True)
     values, vectors = np.linalg.eig(balanced)
     critical = np.argmin(abs(values - 1j * omega))
@@ -58,7 +59,7 @@ def at_hopf(chart: Chart, x: np.ndarray, value: float, omega: float) -> tuple[Or
     moves = np.where(still, 0.0, wave)[..., present] / np.where(chart.logged, x[present], chart.unit)
     log_widths = np.full(FEWEST_INTERVALS, np.log(2 * np.pi / omega / FEWEST_INTERVALS))
     z = pack(np.broadcast_to(chart.coordinates(x), moves.shape), log_widths, value)
-    outside = np.linalg.eigvals(jacobian[np.ix_(absent, absent)])
+    outside = np.linalg.eigvals(jacobian[np.ix_(absent, absent)]) if len(absent) else np.empty(0)
     return _directed(chart, z, moves), np.append(chart.own(values), outside)
 
 

@@ -88,26 +88,29 @@ def closing(first: Orbit, old: Orbit, new: Orbit) -> Orbit | None:
 
 def runs_away(first: Orbit, new: Orbit) -> bool:
     """Whether some variable has grown beyond all reason since the ``first`` orbit."""
-    return bool((new.top - first.top > np.where(new.chart.logged, RUNAWAY_LOG, RUNAWAY)).any())
+    tops = zip(first.top, new.top, new.chart.logged.tolist(), strict=True)
+    return any(now - then > (RUNAWAY_LOG if logged else RUNAWAY) for then, now, logged in tops)
 
 
-def fade_out(old: Orbit, new: Orbit, peak: np.ndarray, scale: float) -> tuple[End, Orbit, float] | None:
+def fade_out(old: Orbit, new: Orbit, peak: Sequence[float], scale: float) -> tuple[End, Orbit, float] | None:
     """If a population has all but gone from its ``peak``: the bifurcation ahead, with guesses as in `collapse`."""
-    for i in (new.chart.logged & (new.top < old.top) & (new.top < peak - BELOW_PEAK)).nonzero()[0]:
+    for i, top in enumerate(new.top):
+        if not (top < peak[i] - BELOW_PEAK and top < old.top[i] and new.chart.logged[i]):
+            continue
+        falls = np.subtract(old.top, new.top)
         # The parameter and the period are linear in its density, so that so many times the last change is to come.
-        to_come = 1 / np.expm1(old.top[i] - new.top[i])
+        to_come = 1 / np.expm1(falls[i])
         change = max(abs(new.value - old.value) / scale, abs(new.period / old.period - 1) / PERIOD_SLACK)
         if abs(to_come) * change < REMAINING:
-            fading = new.chart.logged & (old.top - new.top > (old.top[i] - new.top[i]) / 2)  # those that fall with it
+            fading = new.chart.logged & (falls > falls[i] / 2)  # those that fall with it
             return End.TRANSCRITICAL, new.without(fading), new.value + to_come * (new.value - old.value)
     return None
 
 
 def forecast(old: Orbit, new: Orbit) -> float:
     """The parameter at an infinite period, if its distance from there falls like a power of the period."""
-    slopes = [o.tangent[-1] * o.period / (o.widths @ o.unpack(o.tangent)[1]) for o in (old, new)]  # by log(period)
-    power = np.log(slopes[0] / slopes[1]) / np.log(new.period / old.period)
-    return new.value + slopes[1] / (power if power > LEAST_POWER else np.inf)
+    power = np.log(old.drift / new.drift) / np.log(new.period / old.period)
+    return new.value + new.drift / (power if power > LEAST_POWER else np.inf)
 
 
 def period_diverges(path: Sequence[Orbit], forecasts: Sequence[float], tolerance: float, scale: float) -> bool:

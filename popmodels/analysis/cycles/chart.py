@@ -41,13 +41,14 @@ class Chart:
     model: Model | None = None  # needed only if it is restricted to the set of its totals
 
     logged = cached_property(lambda self: self.logs[self.present])
+    all_logged = cached_property(lambda self: bool(self.logged.all()))
     pinned = cached_property(lambda self: np.flatnonzero((self.units[self.present] == 0) & ~self.logged))
     floored = cached_property(lambda self: self.system.density[self.present] & ~self.logged)
     unit = cached_property(lambda self: np.where(self.units > 0, self.units, 1.0)[self.present])
     seasonal = cached_property(lambda self: self.system.symbolic.variables[-1] == SINE)  # the last two are a clock
     timetabled = cached_property(lambda self: cases(self.system) is not None)  # and only that switches the rates
     clock = cached_property(lambda self: self.seasonal & (self.present >= self.system.n - 2))
-    absent = cached_property(lambda self: np.setdiff1d(np.arange(self.system.n), self.present))
+    absent = cached_property(lambda self: np.delete(np.arange(self.system.n), self.present))
 
     @cached_property
     def invaders(self) -> list[tuple[int, ...]]:
@@ -69,8 +70,6 @@ class Chart:
     def _scales(self) -> Coordinates:
         return Coordinates(np.where(self.logged, LOGARITHM, PLAIN), np.where(self.logged, 1.0, self.unit))
 
-    _ceiling = cached_property(lambda self: np.where(self.logged, LARGEST_EXPONENT, np.inf))
-
     def parameters(self, value: float) -> np.ndarray:
         """All parameters, with ``value`` for the one that varies."""
         p = self.p.copy()
@@ -80,9 +79,9 @@ class Chart:
 
     def on_face(self, zero: np.ndarray) -> "Chart":
         """This chart with the variables ``zero`` left out if they make up populations, and else pinned."""
-        absent = zero | np.isin(np.arange(self.system.n), self.absent)
-        lost = [i for members in self.system.populations if absent[list(members)].all() for i in members]
-        present = self.present[~np.isin(self.present, lost)]
+        absent = {*np.flatnonzero(zero).tolist(), *self.absent.tolist()}
+        lost = {i for members in self.system.populations if absent.issuperset(members) for i in members}
+        present = self.present[[i not in lost for i in self.present.tolist()]]
         return replace(self, present=present, units=np.where(zero, 0.0, self.units), logs=self.logs & ~zero)
 
     def own(self, exponents: np.ndarray) -> np.ndarray:
@@ -91,8 +90,8 @@ class Chart:
 
     def states(self, u: np.ndarray) -> np.ndarray:
         """All variables at the coordinates ``u``."""
-        x = np.zeros((*u.shape[:-1], self.system.n))
-        x[..., self.present] = self._scales.decode(np.minimum(u, self._ceiling))
+        x, grown = np.zeros((*u.shape[:-1], self.system.n)), np.exp(np.minimum(u, LARGEST_EXPONENT))
+        x[..., self.present] = grown if self.all_logged else np.where(self.logged, grown, self.unit * u)
         return x
 
     def readable(self, u: np.ndarray) -> np.ndarray:
@@ -122,7 +121,7 @@ def kept_positive(system: CompiledSystem, p: np.ndarray, x: np.ndarray) -> np.nd
     kept = system.invariant.copy()
     for members in system.populations:
         kept[list(members)] |= x[list(members)] > 0
-    states = x * np.exp(np.random.default_rng(0).uniform(*PROBED_LOGS, (PROBES, system.n)))
     for i in np.flatnonzero(system.density & ~kept & (x > 0)):
+        states = x * np.exp(np.random.default_rng(0).uniform(*PROBED_LOGS, (PROBES, system.n)))
         kept[i] = not (system.field(states * (np.arange(system.n) != i), p)[:, i] < 0).any()
     return kept

@@ -1,5 +1,6 @@
 """Following branches of periodic orbits in one parameter, and locating their bifurcations."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -140,16 +141,22 @@ def follow_cycles(
     return branches, junctions.noted_points()
 
 
-def _tests(orbit: Orbit) -> np.ndarray:
+def _tests(orbit: Orbit) -> list[float]:
     """Functions that change sign at each of ``KINDS``, and then where each absent population starts to invade."""
     inner = [m if abs(m) < LARGEST_MULTIPLIER else m / abs(m) * LARGEST_MULTIPLIER for m in orbit.internal[1:].tolist()]
     pairs = [a * b - 1 for i, a in enumerate(inner) for b in inner[:i]]
     # A product's sign with its smallest factor's size neither overflows nor drowns.
     tests = [
-        (-1) ** sum(f.real < 0 for f in factors) * math.asinh(min(map(abs, factors), default=1.0))
+        (-1) ** sum([f.real < 0 for f in factors]) * math.asinh(min(map(abs, factors), default=1.0))
         for factors in ([m - 1 for m in inner], [m + 1 for m in inner], pairs)
     ]
-    return np.array([*tests, *orbit.invasion])
+    return tests + orbit.invasion.tolist()
+
+
+def _signs(orbit: Orbit, before: list[float]) -> list[float]:
+    """The sign of each test or, if it is within the noise, the one it had ``before``: zero if there is none."""
+    pairs = itertools.zip_longest(_tests(orbit), before, fillvalue=0.0)
+    return [math.copysign(1, test) if abs(test) > orbit.noise else sign for test, sign in pairs]
 
 
 class _Refused(Exception):
@@ -172,8 +179,8 @@ class _CycleFollower:
         self.rows: list[tuple[float, float, np.ndarray, np.ndarray]] = []
         self.stable: list[bool | None] = []
         self.forecasts: list[float] = []  # at each step, of the parameter at which the period is infinite
-        self.peak = np.array(-np.inf)  # of each coordinate, along the branch
-        self.signs = np.empty(0)  # of the tests, when they were last clear of zero
+        self.peak: list[float] = []  # of each coordinate, along the branch
+        self.signs: list[float] = []  # of the tests, when they were last clear of zero
         self.lost = 0  # orbits whose multipliers are lost in the noise
         self.depth = 0  # in a cascade, of the doubling at which the branch ends
         self.crossings = 0  # zeros of tests that were located
@@ -206,7 +213,7 @@ class _CycleFollower:
             return End.RANGE
         first = Orbit(orbit.chart, orbit.z, orbit.tangent * np.copysign(1, direction * orbit.tangent[-1]))
         self.path, self.forecasts, self.peak = [first], [np.nan], first.top
-        self.signs = np.where(abs(tests := _tests(orbit)) > orbit.noise, np.sign(tests), 0)
+        self.signs = _signs(orbit, [])
         return self._to_end(first)
 
     def _to_end(self, first: Orbit) -> End:
@@ -219,9 +226,9 @@ class _CycleFollower:
         return end
 
     def _branch(self, start: End, end: End) -> CycleBranch:
-        if len(self.rows) > 1:
-            self.junctions.outlines.append(np.array([outline(*row[:3]) for row in self.rows]))
         values, periods, extremes, multipliers = map(np.array, zip(*self.rows, strict=True))
+        if len(values) > 1:
+            self.junctions.outlines.append(np.column_stack([values, periods, extremes.reshape(len(values), -1)]))
         low, high = (dict(zip(self.junctions.model.variables, extremes[:, k].T, strict=True)) for k in (0, 1))
         verdicts = [next((verdict for verdict in self.stable if verdict is not None), False)]
         for verdict in self.stable:
@@ -260,7 +267,7 @@ class _CycleFollower:
             self.path.append(new)
             self.lost += math.isinf(new.noise)
             self.forecasts.append(branch_ends.forecast(old, new))
-            self.scale, self.peak = max(self.scale, abs(new.value)), np.maximum(self.peak, new.top)
+            self.scale, self.peak = max(self.scale, abs(new.value)), list(map(max, self.peak or new.top, new.top))
             self._add_row(new)
             if end := End.CLOSED if closed else self._ending(old, new):
                 return end
@@ -270,8 +277,8 @@ class _CycleFollower:
 
     def _endless(self) -> bool:
         """Whether the branch has gone on for too long, in any of the ways that one can."""
-        values = [orbit.value for orbit in self.path[-MOST_STANDING:]]
-        standing = len(values) == MOST_STANDING and max(values) - min(values) < STANDING * self.scale
+        latest = self.path[-MOST_STANDING:]
+        standing = len(latest) == MOST_STANDING and np.ptp([orbit.value for orbit in latest]) < STANDING * self.scale
         return standing or len(self.path) >= MOST_ORBITS or self.lost >= MOST_LOST or self.crossings >= MOST_CROSSINGS
 
     def _advance(self, old: Orbit, step: float, bend: np.ndarray | None) -> tuple[Orbit, Orbit]:
@@ -283,7 +290,7 @@ class _CycleFollower:
         if leapt or (self.path and _mirrored(old, raw)):
             raise _Refused(End.CORNER)
         new = raw.resolved(fixed=on_edge)
-        if new is None or not np.isfinite(new.internal).all() or np.isnan(new.invasion).any():
+        if new is None or not new.resolves_growth:
             raise _Refused(End.UNRESOLVED)
         if new.jumps:
             raise _Refused(End.RATES_JUMP)
@@ -312,7 +319,7 @@ class _CycleFollower:
         """The longest step that keeps within every limit, if things go on changing as in the last one."""
         limits = [
             STEP_GROWTH * step,
-            LONGEST_STEP / abs(new.tangent * new.weights).max(),
+            LONGEST_STEP / new.size(new.tangent),
             AIMED_SPAN * new.chart.span / (abs(new.tangent[-1]) + NONZERO),
         ]
         if len(self.path) > 1:  # the first step, from a degenerate orbit, shows no trend
@@ -326,10 +333,8 @@ class _CycleFollower:
 
     def _locate(self, old: Orbit, raw: Orbit, new: Orbit) -> None:
         """Record the bifurcations between two orbits, and add their rows."""
-        tests = _tests(new)
-        before = self.signs if self.path else np.zeros(len(tests))
-        self.signs = np.where(abs(tests) > new.noise, np.sign(tests), before)
-        crossed = (self.signs * before < 0).nonzero()[0].tolist()
+        before, self.signs = self.signs, _signs(new, self.signs)
+        crossed = [k for k, sign in enumerate(before) if sign * self.signs[k] < 0]
         self.crossings += len(crossed)
         for _, k, orbit, precise in sorted(_zero_of_test(old, raw, new, k) for k in crossed):
             kind = KINDS[k] if k < len(KINDS) else "transcritical"
@@ -397,7 +402,7 @@ def _zero_of_test(old: Orbit, raw: Orbit, new: Orbit, k: int) -> tuple[float, in
             if (orbit := a.solve(a.z + s * chord + s * (1 - s) * bow)) is None:
                 raise _Refused(End.NEWTON)
             seen[s] = orbit
-        return float(_tests(seen[s])[k])
+        return _tests(seen[s])[k]
 
     try:
         share, precise = brentq(test, 0.0, 1.0, xtol=SHARE_TOLERANCE, disp=False), True
@@ -415,11 +420,13 @@ def _turn(old: Orbit, new: Orbit) -> float:
 
 def _mirrored(old: Orbit, raw: Orbit) -> bool:
     """Whether a step may have gone through a vanishing amplitude, to the same cycles half a period on."""
-    return bool(((raw.asymmetry - old.asymmetry / MOST_SHRINKING) * old.asymmetry).sum() < 0)
+    return bool(np.vdot(raw.asymmetry, old.asymmetry) < np.vdot(old.asymmetry, old.asymmetry) / MOST_SHRINKING)
 
 
 def _unexplained(old: Orbit, new: Orbit) -> bool:
     """More multipliers have crossed the unit circle than the tests show."""
-    before, now = (sum(abs(m) > 1 + orbit.noise for m in orbit.internal.tolist()[1:]) for orbit in (old, new))
+    if len(new.internal) <= 2:  # a plane has only one that can
+        return False
+    before, now = (sum([abs(m) > 1 + orbit.noise for m in orbit.internal.tolist()[1:]]) for orbit in (old, new))
     crossed = abs(now - before)
-    return bool(crossed > 1 and crossed > (_tests(old) * _tests(new) < 0)[: len(KINDS)] @ CROSSING_COUNTS)
+    return bool(crossed > 1 and crossed > (np.multiply(_tests(old), _tests(new)) < 0)[: len(KINDS)] @ CROSSING_COUNTS)

@@ -4,9 +4,10 @@ Every interval's width is an unknown, so the mesh travels with the orbit's front
 magnitude. Densities that cannot cross zero are held as logarithms, which keeps deep troughs accurate.
 """
 
+import cmath
 import math
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -60,48 +61,77 @@ ROUNDING = 1e-14  # of a negative multiplier: the imaginary part that it gets fr
 ON_CIRCLE = 1e-9  # a modulus this near 1 does not decide stability, even on the best resolved orbit
 
 
+Value = TypeVar("Value")
+
+
+class _Kept(Generic[Value]):
+    """A ``functools.cached_property`` without the lock of Python 3.11, which a step would take a dozen times."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, orbit: Any, owner: type) -> Value:
+        if orbit is None:  # as when the class is inspected
+            return self  # type: ignore[return-value]
+        value = vars(orbit)[self.compute.__name__] = self.compute(orbit)
+        return value
+
+
 def pack(nodes: np.ndarray, log_widths: np.ndarray, value: float) -> np.ndarray:
     """The unknowns of an orbit, or a change in them, as one vector."""
     return np.concatenate([nodes.ravel(), log_widths, [value]])
+
+
+def largest(values: np.ndarray) -> float:
+    """``values.max()``, which on short arrays takes several times as long. It too is NaN if any value is."""
+    return values.item(values.argmax())
 
 
 class Orbit:
     """A closed curve ``z`` (see `pack`) and the direction ``tangent`` of the branch through it."""
 
     def __init__(self, chart: Chart, z: np.ndarray, tangent: np.ndarray | None = None) -> None:
-        self.chart, self.z, self.value = chart, z, float(z[-1])
+        self.chart, self.z, self.value = chart, z, z.item(-1)
         self.tangent = np.append(np.zeros(len(z) - 1), 1.0) if tangent is None else tangent
+        n = len(chart.present)
+        count = (len(z) - 1) // ((STAGES + 1) * n + 1)
+        self._shape, self._cut = (count, STAGES + 1, n), -count - 1
         self.nodes, log_widths = self.unpack(z)
-        self.widths = np.exp(log_widths)
-        self.mesh = np.concatenate([[0.0], self.widths.cumsum()])
-        self.period, self.powers = float(self.mesh[-1]), core.TO_POWERS @ self.nodes
+        self.widths, self.mesh = np.exp(log_widths), np.zeros(count + 1)
+        np.add.accumulate(self.widths, out=self.mesh[1:])
+        self.period, self.powers = self.mesh.item(-1), core.TO_POWERS @ self.nodes
         measured = measure(self.nodes, self.widths, chart.logged, chart.floored, chart.span, not chart.timetabled)
-        self.weights, self.metric, errors = measured
-        tolerance = MESH_ERROR / (KINKED if floquet.switches(chart.system) and not chart.timetabled else 1)
-        self.demand = np.maximum((errors / tolerance) ** (1 / STAGES), LEAST_DEMAND)
+        self.weights, self.metric, self._errors = measured
+        self._tolerance = MESH_ERROR / (KINKED if floquet.switches(chart.system) and not chart.timetabled else 1)
+
+    @_Kept
+    def demand(self) -> np.ndarray:
+        return np.maximum((self._errors / self._tolerance) ** (1 / STAGES), LEAST_DEMAND)
 
     def unpack(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        n = len(self.chart.present)
-        count = (len(z) - 1) // ((STAGES + 1) * n + 1)
-        return z[: -count - 1].reshape(count, STAGES + 1, n), z[-count - 1 : -1]
+        return z[: self._cut].reshape(self._shape), z[self._cut : -1]
 
     def times(self, places: np.ndarray) -> np.ndarray:
         return np.interp(places, np.arange(len(self.mesh)), self.mesh)
 
     def places(self, times: np.ndarray) -> np.ndarray:
-        return np.interp(times, self.mesh, np.arange(len(self.mesh)))
+        return np.interp(times, self.mesh, np.arange(len(self.mesh), dtype=float))
 
     def at(self, times: np.ndarray) -> np.ndarray:
         return interpolate(self.powers, self.places(times % self.period))
 
     def norm(self, change: np.ndarray) -> float:
-        return float(self.metric @ change**2) ** 0.5
+        return float(self.metric.dot(change * change)) ** 0.5
+
+    def size(self, change: np.ndarray) -> float:
+        """The largest weighted entry."""
+        return largest(abs(change * self.weights))
 
     def newton(self, z: np.ndarray, border: np.ndarray) -> np.ndarray:
         """Newton's update at ``z``, orthogonal to ``border``, and the tangent whose product with it is 1."""
         nodes, log_widths = self.unpack(z)
         widths = np.exp(log_widths)
-        f, f_u, f_p = self.chart.rates(nodes, z[-1], respond=True)
+        f, f_u, f_p = self.chart.rates(nodes, z.item(-1), respond=True)
         stages = core.stage_sides(nodes, widths, f, f_p)
         core.solve_stages(core.GAUSS, widths, f_u, stages)
         if self.chart.timetabled:  # the mesh keeps to the clock, and so to its switches
@@ -121,10 +151,10 @@ class Orbit:
         z = guess
         for _ in range(tries):
             update, tangent = self.newton(z, border)
-            size = abs(update * self.weights).max()
+            size = self.size(update)
             if not size < DIVERGED:
                 break
-            z = z + update / max(size, 1)
+            z = z + (update / size if size > 1 else update)
             if size < CONVERGED:
                 z[-1] = guess[-1] if fixed else z[-1]
                 found = Orbit(self.chart, z, tangent)
@@ -150,14 +180,17 @@ class Orbit:
         """This solution, solved again on better meshes until it meets the tolerance."""
         orbit: Orbit | None = self
         for attempt in range(MOST_MESHES):
-            if orbit is None or (orbit.demand.max() < MOST_DEMAND and (attempt or not orbit._wasteful())):
+            if orbit is None or (orbit._fine_enough() and (attempt or not orbit._wasteful())):
                 return orbit
             orbit = orbit.remeshed(SPARE_DEMAND * orbit.demand)
             orbit = orbit.solve(orbit.z, fixed)
         return None
 
+    def _fine_enough(self) -> bool:
+        return largest(self._errors) < self._tolerance * MOST_DEMAND**STAGES
+
     def _wasteful(self) -> bool:
-        return len(self.widths) > max(WASTEFUL * self.demand.sum(), 2 * FEWEST_INTERVALS)
+        return len(self.widths) > 2 * FEWEST_INTERVALS and len(self.widths) > WASTEFUL * self.demand.sum()
 
     def part(self, parts: int) -> "Orbit":
         """The first of so many ``parts`` of an orbit that repeats itself."""
@@ -172,7 +205,7 @@ class Orbit:
         nodes = np.where(fading, 0.0, self.nodes)[..., np.isin(self.chart.present, chart.present)]
         return Orbit(chart, pack(nodes, np.log(self.widths), self.value))
 
-    @cached_property
+    @_Kept
     def phases(self) -> np.ndarray:
         """In a model with seasons, the time at each node, counted in seasons."""
         cosine, sine = (self.nodes * self.chart.unit)[..., self.chart.clock].reshape(-1, 2).T
@@ -183,28 +216,28 @@ class Orbit:
         """How many seasons make up the period."""
         return round(self.phases[-1] - self.phases[0])
 
-    @cached_property
+    @_Kept
     def switch_times(self) -> np.ndarray:
         """When the clock switches the rates, other than at the start."""
         first = (timetable.switch_phases(self.chart.system, self.chart.parameters(self.value)) - self.phases[0]) % 1
         shares = (first + np.arange(self.seasons)[:, None]).ravel() / self.seasons
         return self.period * shares[np.minimum(shares, 1 - shares) > timetable.ON_TIME]
 
-    @cached_property
+    @_Kept
     def turning_points(self) -> np.ndarray:
         """The coordinates where each variable is least, and then where each is greatest: 2 by n by n."""
         n = self.nodes.shape[2]
         return interpolate(self.powers, turning_places(self.powers)).reshape(2, n, n)
 
-    @cached_property
+    @_Kept
     def extremes(self) -> np.ndarray:
         """The least and the greatest value of every variable."""
         return self.chart.states(self.turning_points.diagonal(axis1=1, axis2=2))
 
-    @cached_property
-    def top(self) -> np.ndarray:
+    @_Kept
+    def top(self) -> list[float]:
         """The greatest value of each coordinate."""
-        return self.turning_points[1].diagonal()
+        return self.turning_points[1].diagonal().tolist()
 
     @property
     def feasible(self) -> bool:
@@ -215,7 +248,7 @@ class Orbit:
             states = self.chart.readable(np.concatenate([*self.turning_points, samples]))
             if not system.inside(states, self.chart.parameters(self.value)).all():
                 return False
-        return bool(self.chart.logged.all() or (self.extremes[0, system.density] >= 0).all())
+        return bool(self.chart.all_logged or (self.extremes[0, system.density] >= 0).all())
 
     @property
     def grazes(self) -> bool:
@@ -237,15 +270,21 @@ class Orbit:
         u = self.nodes.reshape(-1, self.nodes.shape[2])
         return floquet.jumps(self.chart.system, self.chart.parameters(self.value), self.chart.readable(u))
 
-    @cached_property
+    @_Kept
     def asymmetry(self) -> np.ndarray:
         """How far each mesh point is from the point half a period on: nothing, at an equilibrium or on a double lap."""
-        return (self.nodes[:, 0] - self.at(self.mesh[:-1] + self.period / 2)) / 2
+        return self.nodes[:, 0] - self.at(self.mesh[:-1] + self.period / 2)
 
-    @cached_property
+    @_Kept
     def amplitude(self) -> float:
-        """The weighted root mean square of `asymmetry`."""
-        return float(((self.asymmetry * self.unpack(self.weights)[0][:, 0]) ** 2).sum() / len(self.widths)) ** 0.5
+        """Half the weighted root mean square of `asymmetry`."""
+        weighted = self.asymmetry * self.unpack(self.weights)[0][:, 0]
+        return (float((weighted * weighted).sum()) / len(self.widths)) ** 0.5 / 2
+
+    @_Kept
+    def drift(self) -> np.float64:
+        """The slope of the parameter by the logarithm of the period, along the branch."""
+        return self.tangent[-1] * self.period / self.widths.dot(self.unpack(self.tangent)[1])
 
     def growth(self, states: np.ndarray) -> np.ndarray:
         """The integral of each per-capita rate from the start to every mesh point, with ``states`` at the nodes."""
@@ -272,7 +311,7 @@ class Orbit:
         widths, u = self._radau_steps(np.ascontiguousarray(slopes))
         return RareGrowth(system, p, members, widths, self.chart.readable(u))
 
-    @cached_property
+    @_Kept
     def _outside(self) -> tuple[np.ndarray, list[complex]]:
         """`invasion`, and the multipliers of all absent variables."""
         if not self.chart.invaders:
@@ -296,7 +335,7 @@ class Orbit:
         """The logarithm of the dominant multiplier of each of the chart's ``invaders``."""
         return self._outside[0]
 
-    @cached_property
+    @_Kept
     def internal(self) -> np.ndarray:
         """The multipliers within the face, the trivial one first: its distance from 1 shows the error of the others."""
         jacobians = self.chart.rates(self.nodes, self.value)[1]
@@ -320,7 +359,7 @@ class Orbit:
         own = np.exp(self.chart.own(exponents) * self.period)
         return np.append(values[0], np.where(abs(own.imag) < ROUNDING * abs(own), own.real, own))
 
-    @cached_property
+    @_Kept
     def others(self) -> list[complex]:
         """All multipliers but the trivial one."""
         return self.internal.tolist()[1:] + self._outside[1]
@@ -328,12 +367,17 @@ class Orbit:
     @property
     def multipliers(self) -> np.ndarray:
         """All multipliers, largest first."""
-        return by_modulus([self.internal[0], *self.others])
+        return by_modulus([self.internal.item(0), *self.others])
 
     @property
+    def resolves_growth(self) -> bool:
+        """The multipliers within the face are finite, and the growth of every invader is defined."""
+        return all(map(cmath.isfinite, self.internal.tolist())) and not any(map(math.isnan, self.invasion.tolist()))
+
+    @_Kept
     def noise(self) -> float:
         """The doubt about a multiplier near 1. It is total on an orbit too near a saddle to tell its direction."""
-        error = abs(self.internal[0] - 1)
+        error = float(abs(self.internal[0] - 1))
         return LEAST_NOISE + NOISE_FACTOR * error if error < LOST else np.inf
 
     @property

@@ -167,15 +167,15 @@ class Elimination:
     def _ratio(self, e: Any) -> Ratio:
         """An expression as numerator and denominator, with the parameters put in."""
         if e not in self.ratios:
-            top, bottom = self._convert(e)
-            self.ratios[e] = cancel(self._checked(top), self._checked(bottom))
+            self.ratios[e] = cancel(*self._convert(e))
         return self.ratios[e]
 
     def _convert(self, e: Any) -> Ratio:
         if e.is_Add or e.is_Mul:
             top, bottom = self._ratio(e.args[0])
             for a, b in map(self._ratio, e.args[1:]):
-                top, bottom = self._checked(top * b + a * bottom if e.is_Add else top * a), self._checked(bottom * b)
+                top = self._checked(top * b + a * bottom if e.is_Add else top * a)
+                bottom = bottom if b.is_one() else self._checked(bottom * b)
             return top, bottom
         if e.is_Rational:
             return self.one * flint.fmpq(e.p, e.q), self.one
@@ -184,7 +184,7 @@ class Elimination:
             k = abs(int(power.p))
             if bottom.is_zero() or math.comb(max(len(top), len(bottom)) + k, k) > MAX_TERMS:
                 raise OutOfReach("a power is infinite or too large")
-            return top**k, bottom**k
+            return self._checked(top**k), self._checked(bottom**k)
         if (value := self._constant(e)) is None:
             raise OutOfReach("the equations are not rational in the variables")
         return self.one * value, self.one

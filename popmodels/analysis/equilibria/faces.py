@@ -14,7 +14,8 @@ Echelon = dict[tuple, Poly]  # polynomials by their leading monomials
 
 
 def cancel(top: Poly, bottom: Poly) -> tuple[Poly, Poly]:
-    common = top.gcd(bottom)
+    if bottom.is_constant() or (common := top.gcd(bottom)).is_constant():
+        return top, bottom
     return top / common, bottom / common
 
 
@@ -38,8 +39,7 @@ class Rate:
         if i not in self.variables:
             return self
         if i not in self._restricted:
-            top, bottom = self.top.subs({i: 0}), self.bottom.subs({i: 0})
-            self._restricted[i] = Rate(self.v, *((top, bottom) if bottom.is_constant() else cancel(top, bottom)))
+            self._restricted[i] = Rate(self.v, *cancel(self.top.subs({i: 0}), self.bottom.subs({i: 0})))
         return self._restricted[i]
 
     @cached_property

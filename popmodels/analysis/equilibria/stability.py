@@ -67,18 +67,18 @@ def _eigenvalues(finder: RootFinder, xs: np.ndarray, matrices: np.ndarray, error
     A trial is the Jacobian at the root plus or minus its error, with the rounding of each rate added to its diagonal
     or taken from it.
     """
-    above, below = _jacobians(finder, xs + errors)[0], _jacobians(finder, xs - errors)[0]
+    above, below = _jacobians(finder, np.concatenate([xs + errors, xs - errors]))[0].reshape(2, *matrices.shape)
     # Each variable's own pace sets its tolerance, so a slow species beside a fast one is still classified.
     pace = np.sqrt(np.abs(matrices * matrices.swapaxes(1, 2))).sum(axis=2)
     pace += np.where(finder.invariant, finder.terms(xs), 0)
-    shift = ROUNDING * np.nan_to_num(pace, posinf=0)[:, None] * np.eye(finder.n)
+    shift = ROUNDING * np.where(pace < np.inf, pace, 0)[:, None] * np.eye(finder.n)
     trials = [above + shift, below - shift]
     if finder.n <= ALL_TRIALS:
         trials += [above - shift, below + shift]
     order = np.argsort(-pace)  # fastest first, which keeps the small eigenvalues accurate
-    in_order = np.arange(len(xs))[:, None, None], order[:, :, None], order[:, None]
-    spectra = np.array([np.linalg.eigvals(each[in_order]) for each in [matrices, *trials]], dtype=complex)
-    spectra = -np.sort(-own_exponents(finder.model, spectra))
+    arranged = np.array([matrices, *trials])[:, np.arange(len(xs))[:, None, None], order[..., None], order[:, None]]
+    spectra = np.linalg.eigvals(arranged).astype(complex)
+    spectra = -np.sort(-(own_exponents(finder.model, spectra) if finder.system.symbolic.totals else spectra))
     values = spectra[0].copy()
     values.real[(np.sign(spectra.real) != np.sign(values.real)).any(axis=0)] = 0
     infinite = np.abs(values) > INFINITE_RATE
