@@ -31,6 +31,7 @@ _ADVISED_MEMORY = 0.5  # the share that a refusal suggests, so that the advice s
 # Chunks. A store keeps the size with which it was begun.
 _CHUNKS_PER_WORKER = 4  # so that workers finish together although members differ in cost
 _SIZES = (128, 4096)  # enough members to keep the lanes full, and few enough that a killed run loses little
+_UNSTORED = 1 << 15  # numbers in its starts, if nothing is stored: the few slow members of each cost a fixed time
 _LARGE_SIZES = (1, 16)  # the same for a large model, whose members run one at a time and slowly
 _QUEUED_PER_WORKER = 3  # so that no worker waits, while the inputs of a huge grid are never all in memory
 _LEAST_WORKERS = 4  # assumed of a cluster, whose workers may still be starting
@@ -132,6 +133,8 @@ def _workers(threads: int | None, client: Any) -> int:
 def _chunk_size(grid: Grid, workers: int, stored: bool) -> int:
     """Enough chunks to share out evenly, each large enough to fill the lanes."""
     least, most = _LARGE_SIZES if system_of(grid.model).large else _SIZES
+    if not (stored or system_of(grid.model).large):
+        most = max(most, _UNSTORED // len(grid.start))
     chunks = _CHUNKS_PER_WORKER * workers if workers > 1 or stored else 1
     return min(most, max(least, math.ceil(grid.size / chunks)))
 

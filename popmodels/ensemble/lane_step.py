@@ -44,7 +44,7 @@ _FIRST_STEP = 0.2  # of the shortest time scale at the start; a rejection costs 
 _MOST_SHRINKING, _MOST_GROWTH = 0.2, 4.0  # of the step at one time, since the estimate holds only near this step
 
 # Signs that the scalar solver would do better. They were found by trial: leaving the lanes must save many steps.
-_FADED = 1e-20  # a density below this is taken to be no part of the motion
+FADED = 1e-20  # a density below this is taken to be no part of the motion
 _UNSTABLE = 4.0  # a step times the fastest rate that nears the method's stability limit, which is about 6
 _HAMPERING = 1.5  # a lower one is a sign too if the fast mode is not itself the motion,
 _STRAIGHT = 0.1  # which shows in rates that change by less than this share in a step
@@ -60,10 +60,11 @@ _SLIGHT_DIP = (
 _CLEARANCE = 0.25  # a margin must exceed this share of its range over the stages, or it could dip unseen between them
 
 # Roots of the above, as the lanes carry them.
-_TINY_ROOT, _FADED_ROOT, _LARGEST_ROOT = (x ** (1 / ROOT_DEGREE) for x in (TINY, _FADED, _LARGEST))
+_TINY_ROOT, _FADED_ROOT, _LARGEST_ROOT = (x ** (1 / ROOT_DEGREE) for x in (TINY, FADED, _LARGEST))
 
-# Rows of the work array. After STATE come n rows each of the state, the peak of its size, and the last stage;
-# then the parameters and the step's own scratch. WARY is 1 where a parameter of zero makes more densities delicate.
+# Rows of the work array. After STATE come n rows each of the state, the peak of its size, the last stage, and the
+# relative rate before the last step; then the parameters and the step's own scratch.
+# WARY is 1 where a parameter of zero makes more densities delicate.
 TIME, END, STEP, TOLERANCE, TROUBLE, STIFF, WARY, STATE = range(8)
 
 
@@ -106,7 +107,7 @@ class Stepper:
         self.outputs = [
             _hoist(e, system.symbolic.x, self.constants) for e in (*system.symbolic.g, *system.symbolic.margins)
         ]
-        self.peak, self.stage, self.parameters = STATE + n, STATE + 2 * n, STATE + 3 * n
+        self.peak, self.stage, self.rate, self.parameters = (STATE + k * n for k in range(1, 5))
         self.hoisted = self.parameters + len(system.symbolic.p)
         first = self.hoisted + len(self.constants)
         self.slopes = [first + stage * len(self.outputs) for stage in range(DOP853.n_stages)]
@@ -205,6 +206,7 @@ class Stepper:
         for i, rooted in enumerate(self.system.invariant):
             w, first, last = abs(f.load(STATE + i)), f.load(self.slopes[0] + i), f.load(self.slopes[-1] + i)
             weight = 1 / (w + self._least_size(f, i) + _NONZERO)
+            f.store(self.rate + i, first * weight)
             matters = w > (_FADED_ROOT if rooted else 0)
             fading += matters.choose(0, abs(first) * weight)
             weight = matters.choose(weight, 0)

@@ -11,6 +11,7 @@ from popmodels.compile.system import CompiledSystem, compiled_system
 from popmodels.compile.vectors import LANES
 from popmodels.ensemble.lane_step import (
     END,
+    FADED,
     LEAST_FED,
     STATE,
     STEP,
@@ -34,6 +35,12 @@ _BUSY, _ALONE, TRAPPED = -2, -1, len(STATUSES)
 _BURST = 4  # steps between two looks at the lanes: it balances the cost of a look against steps wasted at the end
 _REVIEW = 128  # steps between two checks for stiffness and deep troughs: enough to judge the pace by
 _CACHE_LINE = 64  # bytes. Rows that start on one are loaded fastest
+
+# Coming to rest, by how far the change in a relative rate since the last look would move a member in its time so far.
+# These only decide when a leg ends. Whether the member is at rest is for the caller to test.
+_STILL = 1e-4  # by trial: nearly all then pass the test of `outcomes`, even on a continuum, where it is strictest
+_CREEPING = 0.3  # a decay as 1/t stays well below this, and an oscillation far above
+_JITTER = 10  # times the tolerance and the count of steps: so much is left at rest, where steps are barely stable
 
 # Deep troughs.
 _DEEP = -9e3  # a logarithm below this is kept partly outside the lanes, where its root would underflow
@@ -77,11 +84,12 @@ class Leg(NamedTuple):
 class _Lanes(NamedTuple):
     """A `Stepper` at work, as compiled code sees it. The last axis of each array of numbers runs over the lanes."""
 
-    prepare: int  # as in the stepper: two addresses, and three rows of the work array
+    prepare: int  # as in the stepper: two addresses, and four rows of the work array
     step: int
     peak: int
     stage: int
     parameters: int
+    rate: int
     rooted: NDArray[np.bool_]  # which variables are carried as roots
     logged: NDArray[np.bool_]
     wary: NDArray[np.bool_]  # for each member, as in the row WARY
@@ -91,6 +99,7 @@ class _Lanes(NamedTuple):
     reviewed: Array  # the time of its last review
     depth: Array  # the part of each logarithm that is kept outside the work array
     trapped: NDArray[np.int64]  # the code of a trap that holds it, or _BUSY
+    looked: Array  # the relative rates at the last look
     scratch: Array
 
     @classmethod
@@ -102,10 +111,10 @@ class _Lanes(NamedTuple):
         work = memory[first : first + size].reshape(-1, LANES)
         work[TOLERANCE] = rtol
         member, steps, trapped = np.full((3, LANES), -1, np.int64)
-        reviewed, depth, scratch = np.zeros(LANES), np.zeros((n, LANES)), np.zeros((n + 1, LANES))
-        layout = code.prepare, code.step, code.peak, code.stage, code.parameters
+        reviewed, (depth, looked), scratch = np.zeros(LANES), np.zeros((2, n, LANES)), np.zeros((n + 1, LANES))
+        layout = code.prepare, code.step, code.peak, code.stage, code.parameters, code.rate
         kinds = np.array(code.system.invariant), code.system.logged, _wary(code.system, p)
-        return cls(*layout, *kinds, work, member, steps, reviewed, depth, trapped, scratch)
+        return cls(*layout, *kinds, work, member, steps, reviewed, depth, trapped, looked, scratch)
 
 
 def _wary(system: CompiledSystem, p: Array) -> NDArray[np.bool_]:
@@ -180,7 +189,7 @@ def _seat(lanes: _Lanes, lane: int, leg: Leg, p: Array, m: int) -> None:
         _put(lanes, lane, i, leg.u[m, i])
         if leg.extinct[m, i] and not lanes.rooted[i]:  # an inflow would revive it here
             work[TROUBLE, lane] = 1.0
-        work[lanes.peak + i, lane], work[lanes.stage + i, lane] = 0.0, math.nan
+        work[lanes.peak + i, lane], work[lanes.stage + i, lane], lanes.looked[i, lane] = 0.0, math.nan, math.nan
     for k in range(p.shape[1]):
         work[lanes.parameters + k, lane] = p[m, k]
 
@@ -222,7 +231,20 @@ def _review(lanes: _Lanes, lane: int, limit: int, hopeless: float) -> bool:
 
 
 @inlined
-def _status(lanes: _Lanes, lane: int, limit: int, hopeless: float) -> int:
+def _settling(lanes: _Lanes, lane: int) -> tuple[bool, bool]:
+    """Whether a member seems to be at rest, but for densities that fall at a steady rate; and whether it creeps."""
+    work, t, change, rise, fades = lanes.work, lanes.work[TIME, lane], 0.0, 0.0, False
+    for i in range(len(lanes.rooted)):
+        rate = work[lanes.rate + i, lane]
+        change, rise = change + abs(rate - lanes.looked[i, lane]) * t, max(rise, rate * t)
+        lanes.looked[i, lane] = rate
+        fades |= 0.0 < work[STATE + i, lane] < FADED and not lanes.rooted[i]  # creeping on, it would underflow
+    still = change + rise < max(_STILL, _JITTER * work[TOLERANCE, lane] * lanes.steps[lane])
+    return still and t > 0.0, change < _CREEPING and not fades
+
+
+@inlined
+def _status(lanes: _Lanes, lane: int, limit: int, hopeless: float, to_rest: int) -> int:
     """Why a member should leave its lane now, or _BUSY."""
     t, h, steps = lanes.work[TIME, lane], lanes.work[STEP, lane], lanes.steps[lane]
     if t >= lanes.work[END, lane]:
@@ -233,13 +255,18 @@ def _status(lanes: _Lanes, lane: int, limit: int, hopeless: float) -> int:
         return _ALONE
     if lanes.trapped[lane] >= TRAPPED:
         return lanes.trapped[lane]
+    if to_rest:
+        rests, creeps = _settling(lanes, lane)
+        if creeps and not rests and steps >= to_rest > _SHORT_LEG:
+            return _ALONE
+        limit = 0 if rests else to_rest if creeps else limit
     grace = _GRACE if steps * h < _CLOSING_IN * t else 0
     return STALLED if steps >= limit + grace else _BUSY
 
 
 @jit(_nrt=False)
 def _drive(
-    lanes: _Lanes, leg: Leg, p: Array, limit: int, hopeless: float, traps: Array, stop: NDArray[np.int64]
+    lanes: _Lanes, leg: Leg, p: Array, limit: int, hopeless: float, to_rest: int, traps: Array, stop: NDArray[np.int64]
 ) -> None:
     """Step each member to its ``leg.t``, giving a lane the next member as soon as it is free.
 
@@ -254,7 +281,7 @@ def _drive(
                 lanes.steps[lane] += burst
                 if recording:
                     _record(lanes, lane, leg)
-                status = _status(lanes, lane, limit, hopeless)
+                status = _status(lanes, lane, limit, hopeless, to_rest)
                 if status != _BUSY:
                     _unseat(lanes, lane, leg, status)
             if lanes.member[lane] < 0 and seated < len(p):
@@ -282,12 +309,15 @@ def advance(
     steps: int | None = None,
     alone: int | None = None,
     record: int = 0,
+    to_rest: int = 0,
     traps: Array | None = None,
     extinct: NDArray[np.bool_] | bool = False,
 ) -> Leg:
     """Advance each row of ``u``, with its row of ``p``, for its ``duration`` or until it has tried ``steps`` steps.
 
     ``alone`` is another limit for members that leave the lanes, since their steps cost some fifty times more.
+    With ``to_rest``, a member in the lanes stops once it seems to be at rest, and has that many steps while it creeps.
+    If they are many and do not suffice, it leaves the lanes.
     With ``traps`` only the lanes are used, and the result says no more than which members were caught, where and when.
     Where there are no lanes, none is caught. ``extinct`` is that of the `Leg` which this one continues.
     """
@@ -309,7 +339,7 @@ def advance(
     if code := stepper(system):
         hopeless = float(limit) if steps is None else math.inf
         regions = np.empty((0, n + 1, n)) if traps is None else traps
-        _drive(_Lanes.allocate(code, rtol, p), leg, np.array(p, order="C"), limit, hopeless, regions, stop)
+        _drive(_Lanes.allocate(code, rtol, p), leg, np.array(p, order="C"), limit, hopeless, to_rest, regions, stop)
         limit = alone or limit
     if traps is None:
         unfinished = leg.status == _ALONE

@@ -34,6 +34,7 @@ from popmodels.analysis.attractors.members import STUCK, Mask, Members, Rows
 from popmodels.analysis.attractors.notes import Cause, note
 from popmodels.analysis.attractors.rest import bound_for_equilibrium
 from popmodels.compile.system import compiled_system
+from popmodels.ensemble.lane_step import stepper
 from popmodels.ensemble.lanes import Leg
 from popmodels.ensemble.store import Columns
 from popmodels.model.model import Model
@@ -45,6 +46,8 @@ EQUILIBRIUM, CYCLE, IRREGULAR, OUTSIDE, UNBOUNDED, UNRESOLVED = range(6)
 
 # Legs, in steps.
 _FIRST_LEG = 128  # most runs to an equilibrium need no more, and a test costs about as much as this many
+_LANE_LEG = 256  # the lanes stop a run that comes to rest, so there the first leg stands for the first two
+_CREEPING_LEG = 2048  # and a run that creeps may take this many, at a third of the cost of one by the stiff solver
 _RECORDED_LEG = 256  # shorter legs hold too few laps to be worth searching for a repeat
 _CHAOS_LEG = 2048  # some dozens of laps, in which chaos can part a twin a millionfold
 _TORUS_LEG = 8192  # a torus shows only by not repeating, so long cycles get two more legs to show themselves
@@ -67,6 +70,7 @@ _SINKING = 0.1  # it is still sinking if it fell by this in the last leg, as it 
 _ZERO_STATE = 1e-12  # of a signed variable's size: less is the error of Newton's method, and is given as 0
 _ZERO_MEAN = 1e-3  # of a signed variable's swing: less is the error of the quadrature, and is given as 0
 _ZERO_SHOT = 1e-7  # the same for a constant state under seasons, which comes from shooting
+_NARROWING = 0.8  # of a swing from leg to leg shows a spiral: at a Hopf point it is 0.7, and in chaos about 1
 _PARTINGS = 2  # successive legs in which a twin must part, since one passage by a saddle can part it too
 _PLANE = 2  # no motion of so few variables is irregular, by Poincaré and Bendixson's theorem
 
@@ -114,6 +118,8 @@ class Classifier:
         The columns of `layout`.
     open, spent
         Which runs are still followed, and the steps that each has been allowed so far.
+    first_steps, duration
+        The steps of the first leg, and the longest time that each run's next may last.
     u, leg_start
         Where each run stands, and where its last leg began.
     limit, lap
@@ -142,6 +148,9 @@ class Classifier:
         self.leg_start, self.origin = self.u.copy(), self.members.from_solver(self.u)
         speed = np.where(x == 0, 0, abs(self.members.motion(self.origin)[0])).max(1)
         self.duration = _FIRST_DURATION / np.where((speed > 1 / _EXTREME) & (speed < _EXTREME), speed, 1)
+        self.first_steps = _FIRST_LEG
+        if options.lanes and stepper(system):
+            self.first_steps, self.duration = _LANE_LEG, _DURATION_GROWTH * self.duration
         self.now, self.repeats, self.partings = blank(size, n), np.zeros((size, 4)), np.zeros(size, int)
         self.before, self.lap, self.limit = np.zeros(self.now.shape), np.zeros(self.now.shape), np.zeros((size, n))
         self.highest, self.rises = self.origin.copy(), notes.Rises(size, n)
@@ -159,13 +168,14 @@ class Classifier:
     @np.errstate(all="ignore")
     def next_leg(self, most_steps: int) -> None:
         """Take the open runs as far again as they have come, and close those whose regime that shows."""
-        rows, steps = np.flatnonzero(self.open), min(max(_FIRST_LEG, self.spent), most_steps)
+        rows, first_leg = np.flatnonzero(self.open), not self.spent
+        steps = min(self.first_steps if first_leg else max(_FIRST_LEG, self.spent), most_steps)
         self.spent += steps
-        recorded = steps >= _RECORDED_LEG
+        recorded = steps >= _RECORDED_LEG and not first_leg
         batch = max(_LEAST_BATCH, _PATH_NUMBERS // (steps * (self.system.n + 1))) if recorded else len(rows)
         for first in range(0, len(rows), batch):
             part = rows[first : first + batch]
-            leg = self._move(part, steps, record=steps + 1 if recorded else 0)
+            leg = self._move(part, steps, steps + 1 if recorded else 0, min(_CREEPING_LEG, most_steps) * first_leg)
             self._try_equilibrium(part[self.open[part]])
             if recorded and (going := self.open[part]).any():
                 self._try_motion(part[going], leg if going.all() else _rows_of(leg, going), steps)
@@ -198,17 +208,18 @@ class Classifier:
         """Whether the last leg of each of these runs showed a near repeat that is worth trying as a cycle."""
         return (self.repeats[rows, PERIOD] > 0) & (self.repeats[rows, LAPS] <= _MOST_LAPS)
 
-    def _move(self, rows: Rows, steps: int, record: int) -> Leg:
-        """Take one leg, and close the runs that end on it."""
+    def _move(self, rows: Rows, steps: int, record: int, to_rest: int) -> Leg:
+        """Take one leg, and close the runs that end on it. ``to_rest`` is as in `advance`, and 0 after the first."""
         system, results, members = self.system, self.results, self.members[rows]
-        self.leg_start[rows] = start = self.u[rows]
-        leg = members.leg(start, self.duration[rows], self.rtol, steps, _scalar_steps(steps), record)
+        self.leg_start[rows] = start = self.u.take(rows, 0)
+        leg = members.leg(start, self.duration[rows], self.rtol, steps, _scalar_steps(steps), record, to_rest)
         results["t_end"][rows] += leg.t
         self.duration[rows] = (_DURATION_GROWTH if self.spent < _LATE else _LATE_GROWTH) * results["t_end"][rows]
-        x = system.coordinates.decode(leg.u)
-        overflows = (abs(x) > np.maximum(_EXTREME, 2 * abs(results["x"][rows]))).any(1)
-        if self.spent > _FIRST_LEG:  # most runs need no more, and are spared this
-            self.rises.add(rows, results["x"][rows], x, leg.t, results["t_end"][rows])
+        before, x = results["x"].take(rows, 0), system.coordinates.decode(leg.u)
+        overflows = (abs(x) > np.maximum(_EXTREME, 2 * abs(before))).any(1)
+        if self.spent > _FIRST_LEG:  # gains are by the logarithm of time, so a first leg counts from near its start
+            counted = leg.t * (1 - 1 / (_FIRST_DURATION * _DURATION_GROWTH)) if to_rest else leg.t
+            self.rises.add(rows, before, x, counted, results["t_end"][rows])
         self.u[rows], results["x"][rows] = leg.u, x
         self.members.extinct[rows], self.held[rows] = leg.extinct, leg.held
         results["survives"][rows] = leg.u > np.where(system.logged | ~system.density, -np.inf, 0)
@@ -237,8 +248,10 @@ class Classifier:
         if not len(rows := np.flatnonzero((results["regime"] == UNRESOLVED) & (results["note"] == Cause.NONE))):
             return
         creeping = (self.now[rows, PEAK] > -np.inf).any(1) & (self.repeats[rows, CROSSINGS] == 0)
+        swing, before = (np.nan_to_num(s[rows, HIGH] - s[rows, LOW]) for s in (self.now, self.before))
+        spirals = (self.repeats[rows, LAPS] == 1) | (swing < _NARROWING * before).all(1)
         self._give_up(rows, Cause.OUT_OF_STEPS)  # each cause replaces the vaguer ones before it
-        self._give_up(rows[creeping | (self.repeats[rows, LAPS] == 1)], Cause.TOO_SLOW)
+        self._give_up(rows[creeping | spirals], Cause.TOO_SLOW)
         slow = rows[creeping]  # the lanes cannot tell a switch from a slow motion, but the scalar solver can
         alone = replace(self.members[slow], lanes=False).leg(
             self.u[slow], self.duration[slow], self.rtol, _LEAST_SCALAR_STEPS

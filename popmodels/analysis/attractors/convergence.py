@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popmodels.analysis.attractors.members import LOG_RARE, Mask, Members, Rows
+from popmodels.analysis.attractors.stacks import pick, solve, total
 from popmodels.solve.driver import COMPLETED
 from popmodels.solve.workspace import Array
 
@@ -61,7 +62,7 @@ class Limit(NamedTuple):
 
 
 class Zeros(NamedTuple):
-    """The members for which Newton's method succeeded, and what it found for each."""
+    """The members for which Newton's method succeeded, in no particular order, and what it found for each."""
 
     rows: Rows
     v: Array
@@ -69,30 +70,30 @@ class Zeros(NamedTuple):
     distance: Array  # the length of the first step
     slow: Mask  # whether some species fades more slowly than it would in a linear equation
     residual: Array  # at the zero
-    matrices: Array  # the derivative at the start, and at the zero
+    matrices: tuple[Array, Array]  # the derivative at the start, and at the zero
 
     def limit(self, good: Mask, neutral: Mask) -> Limit:
-        return Limit(self.rows[good], np.where(self.fading, -np.inf, self.v)[good], neutral[good])
+        return Limit(self.rows[good], pick(np.where(self.fading, -np.inf, self.v), np.flatnonzero(good)), neutral[good])
 
 
-def _newton_step(residual: Array, matrix: Array, there: Mask, settings: Settings) -> tuple[Array, Array]:
+def _newton_step(residual: Array, matrix: Array, there: Mask, settings: Settings, many: bool) -> tuple[Array, Array]:
     """Solve ``(shift - matrix) step = residual`` with scaled rows; return the step and the scaled residual.
 
     Both inputs are mended in place. A member with undefined entries gets a step that is not finite, and a species that
     is not ``there`` gets a negative eigenvalue, since it cannot invade.
     """
-    n = there.shape[1]
-    norm = np.einsum("mij->mi", abs(matrix))
-    undefined = ~np.isfinite(np.einsum("mi->m", norm + residual))
+    norm = total(abs(matrix))
+    undefined = np.flatnonzero(~np.isfinite(total(norm + residual)))
     residual[undefined], matrix[undefined], norm[undefined] = np.inf, 0, 0
     if settings.rescale:
         fastest = norm.max(1, keepdims=True) + ~there.any(1, keepdims=True)
         norm = norm + (settings.shift + ~there) * fastest + _EMPTY_ROW
     else:
         fastest, norm = np.ones((len(norm), 1)), np.ones_like(norm)
-    matrix[:, range(n), range(n)] -= ~there * fastest
-    scaled = residual / norm
-    return np.linalg.solve(settings.shift * np.eye(n) - matrix / norm[..., None], scaled[..., None])[..., 0], scaled
+    np.einsum("mii->mi", matrix)[:] -= ~there * fastest
+    scaled, shifted = residual / norm, matrix / -norm[..., None]
+    np.einsum("mii->mi", shifted)[:] += settings.shift
+    return solve(shifted, scaled, many and settings.rescale), scaled
 
 
 def _fading(members: Members, v: Array, step: Array, settings: Settings) -> Mask:
@@ -115,48 +116,44 @@ def newton(
     The first step shows which species fade, beside the ``suspects``. They are made very rare and held there while the
     others converge. Whether they are then still falling is for the caller to check.
     """
-    size, n = v.shape
-    v, rows, found = v.copy(), np.arange(size), np.zeros(size, bool)
-    matrices, fading = np.empty((2, size, n, n)), np.zeros((size, n), bool)
-    residuals = np.empty((size, n))
 
-    def step_from_v(rows: Rows, slot: int) -> tuple[Array, Array]:
-        here, held = v.take(rows, 0), fading.take(rows, 0)
+    def step_from(rows: Rows, here: Array, held: Mask) -> tuple[Array, Array, Array, Array]:
         residual, matrix = linearise(rows, here)
         if not (there := here > -np.inf).all():
             residual, matrix = np.where(there, residual, 0), np.where(there[:, None] & there[..., None], matrix, 0)
         if held.any():  # their effects on the others are by now only noise, which a step of -1 would pass on
-            matrix[~held[..., None] & held[:, None]] = 0
-        step, scaled = _newton_step(residual, matrix, there, settings)
-        matrices[slot, rows], residuals[rows] = matrix, residual
-        return step, scaled
+            np.copyto(matrix, 0, where=~held[..., None] & held[:, None])
+        return *_newton_step(residual, matrix, there, settings, members.lanes), residual, matrix
 
-    step = step_from_v(rows, 0)[0]
-    fading[:] = _fading(members, v, step, settings) | suspects
+    step, _, residual, first = step_from(np.arange(len(v)), v, np.zeros(0, bool))
+    fading = _fading(members, v, step, settings) | suspects
     slow = np.asarray((fading & (step > _FADING_STEPS[1]) & (v > LOG_RARE)).any(1))
     length = abs(np.where(fading, 0, step)).max(1) / reach
-    distance, rows = length * reach, rows[length < 1]
-    v += np.where(fading, -_DROP, step)
+    distance, rows = length * reach, np.flatnonzero(length < 1)
+    v = pick(v + np.where(fading, -_DROP, step), rows)
+    found = [(rows[:0], v[:0], residual[:0], first[:0])]
 
     for _ in range(_ITERATIONS - 1):
         if not len(rows):
             break
-        step, scaled = step_from_v(rows, 1)
-        held = fading[rows]
-        step[held] = scaled[held] = 0
+        held = pick(fading, rows)
+        step, scaled, residual, matrix = step_from(rows, v, held)
+        step, scaled = np.where(held, 0, step), np.where(held, 0, scaled)
         length, misfit = abs(step).max(1) / reach[rows], abs(scaled).max(1) / reach[rows]
         done = (length < _CONVERGED) | (misfit < settings.noise)
-        found[rows] = done & (length < 1)
-        v[rows] += step
-        rows = rows[(length < 1) & ~done]
-    at = np.flatnonzero(found)
-    return Zeros(at, v[at], fading[at], distance[at], slow[at], residuals[at], matrices[:, at])
+        v, arrived, going = v + step, np.flatnonzero(done & (length < 1)), np.flatnonzero(~done & (length < 1))
+        found.append((rows[arrived], pick(v, arrived), pick(residual, arrived), pick(matrix, arrived)))
+        rows, v = rows[going], pick(v, going)
+    at, v, residual, last = map(np.concatenate, zip(*found, strict=True))
+    return Zeros(at, v, pick(fading, at), distance[at], slow[at], residual, (pick(first, at), last))
 
 
-def alike(decay: Array, slack: float | Array) -> Mask:
-    """Whether the rates of decay at the start and at the zero agree, so that the motion between is nearly linear."""
-    allowed = np.take_along_axis(_ALIKE * abs(decay[1]) + slack, decay[1].argsort(1), 1)
-    return (abs(np.sort(decay[0]) - np.sort(decay[1])) <= allowed).all(1)
+def alike(start: Array, end: Array, slack: float | Array) -> Mask:
+    """Whether the rates of decay at the start and at the zero agree, so that the motion between is nearly linear.
+
+    Each row must be in order.
+    """
+    return np.asarray((abs(start - end) <= _ALIKE * abs(end) + slack).all(1))
 
 
 def _shoot(members: Members, v: Array, duration: Array, steps: int) -> Array:
@@ -212,9 +209,9 @@ def bound_for_cycle(members: Members, v: Array, period: Array, amplitude: Array,
     returns = _ReturnMap(members, period, amplitude, steps)
     returns.linearise(np.arange(len(v)), v)  # for its period: with a rough one, a neutral cycle would not look neutral
     zeros = newton(returns.linearise, members, v, _CYCLE_REACH * amplitude, _MAP)
-    decay = 1 - abs(1 + np.linalg.eigvals(zeros.matrices))  # how far each multiplier is inside the unit circle
+    decay = np.sort(1 - abs(1 + np.linalg.eigvals(zeros.matrices)))  # how far multipliers are inside the unit circle
     blur = np.where(zeros.distance < _CLOSED_AT_ONCE, _MULTIPLIER_SLACK, _MULTIPLIER_ERROR)[:, None]
-    good = (decay[1] > -blur).all(1) & alike(decay, _MULTIPLIER_SLACK)
+    good = (decay[1] > -blur).all(1) & alike(decay[0], decay[1], _MULTIPLIER_SLACK)
     good &= ~(zeros.fading & members.system.logged & (zeros.residual >= 0)).any(1)
     limit = zeros.limit(good, (decay[1] < blur).any(1))
     return limit, returns.period[limit.rows]

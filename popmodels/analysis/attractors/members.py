@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.compile.jit import jit
+from popmodels.compile.jit import call, jit
 from popmodels.compile.system import CompiledSystem, compiled_system
 from popmodels.ensemble.lanes import Leg, advance
 from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
@@ -58,9 +58,24 @@ def read_state(v: Array, density: Mask, size: Array, x: Array) -> None:
 
 
 @jit(_nrt=False)
-def _read_states(v: Array, density: Mask, size: Array, x: Array) -> None:
+def _read(
+    growth: int, jacobian: int, kinds: Mask, v: Array, size: Array, p: Array, x: Array, work: Array, out: Array
+) -> None:
+    """Fill ``x``, and as much of ``out`` as there is, which has the runs last: the rates of ``v``, then the slopes."""
+    n, density, invariant = v.shape[1], kinds[0], kinds[1]
+    unit, rates = work[0], work[1]
     for m in range(len(v)):
         read_state(v[m], density, size[m], x[m])
+        if len(out):
+            call(growth, x[m], p[m], rates)
+            for i in range(n):
+                unit[i] = x[m, i] if density[i] else size[m, i]
+                out[0, i, m] = (rates[i] if invariant[i] else rates[i] / unit[i]) if v[m, i] > -math.inf else 0.0
+        if len(out) > 1:
+            call(jacobian, x[m], p[m], rates)
+            for i in range(n):
+                for j in range(n):
+                    out[1 + j, i, m] = rates[i * n + j] * (unit[j] / unit[i])
 
 
 @dataclass(frozen=True)
@@ -108,17 +123,27 @@ class Members:
         """``u`` from ``v``."""
         return self._with_logarithms(self.system.density & ~self.system.logged).decode(v)
 
+    def _read(self, v: Array, layers: int) -> tuple[Array, Array]:
+        system, (size, n) = self.system, v.shape
+        kernels = system.growth.address, system.jacobian.address if layers > 1 else 0
+        given = map(np.ascontiguousarray, ([system.density, system.invariant], v, self.size, self.p))
+        x, out = np.empty((size, n)), np.empty((layers, n, size))
+        _read(*kernels, *given, x, np.empty((2, n * n)), out)
+        return x, out
+
     def state(self, v: Array) -> Array:
         """The state at which to read rates, as in `read_state`."""
-        x = np.empty(v.shape)
-        _read_states(np.ascontiguousarray(v), np.array(self.system.density), self.size, x)
-        return x
+        return self._read(v, 0)[0]
 
-    def motion(self, v: Array) -> tuple[Array, Array, Array]:
-        """The rate of ``v``, the `state`, and the change in each variable that one unit of ``v`` stands for."""
-        system, x = self.system, self.state(v)
-        unit = np.where(system.density, x, self.size)
-        return np.where(v > -np.inf, system.growth(x, self.p) / np.where(system.invariant, 1, unit), 0), x, unit
+    def motion(self, v: Array) -> tuple[Array, Array]:
+        """The rate of ``v``, and the `state`."""
+        x, out = self._read(v, 1)
+        return out[0].T, x
+
+    def linearise(self, v: Array) -> tuple[Array, Array]:
+        """The rate of ``v``, and the slopes of the rates by relative changes in the state; ordered as in `stacks`."""
+        out = self._read(v, 1 + v.shape[1])[1]
+        return out[0].T, out[1:].T
 
     def with_gentle_pull(self, v: Array, age: Array) -> "Members":
         """The same, drawn to the set of their totals about as fast as those turn over at ``v``, and within ``age``.
@@ -135,7 +160,14 @@ class Members:
         return replace(self, p=p)
 
     def leg(
-        self, u: Array, duration: Array, rtol: float, steps: int | None, alone: int | None = None, record: int = 0
+        self,
+        u: Array,
+        duration: Array,
+        rtol: float,
+        steps: int | None,
+        alone: int | None = None,
+        record: int = 0,
+        to_rest: int = 0,
     ) -> Leg:
         """Continue each run from ``u``. The arguments are those of `advance`."""
         p = np.column_stack([self.p[:, :-1], _PULL / duration]) if self.system.symbolic.totals else self.p
@@ -150,6 +182,7 @@ class Members:
                 steps=steps,
                 alone=alone,
                 record=record,
+                to_rest=to_rest,
                 extinct=self.extinct,
             )
         steps = steps or step_budget(self.system.n)

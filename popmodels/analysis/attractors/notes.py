@@ -66,9 +66,10 @@ class Rises:
     def add(self, rows: Rows, before: Array, after: Array, duration: Array, t: Array) -> None:
         """Count a leg of this ``duration`` that led from the states ``before`` to those ``after``, at time ``t``."""
         gain = (abs(after) - abs(before)) / -np.log1p(-duration / t)[:, None]
-        goes_on = (gain > 0) & (gain >= _NO_LESS * self.gain[rows]) & (self.legs[rows] > 0)
-        self.legs[rows], self.gain[rows] = np.where(goes_on, self.legs[rows] + 1, gain > 0), gain
-        self.since[rows] = np.where(goes_on, self.since[rows], t[:, None])
+        legs = self.legs.take(rows, 0)
+        goes_on = (gain > 0) & (gain >= _NO_LESS * self.gain.take(rows, 0)) & (legs > 0)
+        self.legs[rows], self.gain[rows] = np.where(goes_on, legs + 1, gain > 0), gain
+        self.since[rows] = np.where(goes_on, self.since.take(rows, 0), t[:, None])
 
     def ancient(self, rows: Rows, t: Array) -> Mask:
         """The variables that have been rising for longer, by time ``t``, than any spread of time scales explains."""
@@ -84,7 +85,7 @@ class Rises:
         rate, outwards = members.motion(v)[0], np.where(density, 1, np.sign(v))
         goes_on, unfelt = np.ones((2, len(v)), bool)
         for height in _LADDER:
-            ahead, x, _ = members.motion(np.where(density, v + height * change, v * np.exp(height * change)))
+            ahead, x = members.motion(np.where(density, v + height * change, v * np.exp(height * change)))
             overflows = ~np.isfinite(members.system.jacobian(x, members.p)).all(2) & (height > _LADDER[0])
             goes_on &= ((ahead * outwards > 0) | overflows | ~rising).all(1)
             unfelt &= ((ahead == rate) | rising).all(1)

@@ -11,6 +11,7 @@ import numpy as np
 
 from popmodels.analysis.attractors.convergence import Limit, Settings, alike, newton
 from popmodels.analysis.attractors.members import LOG_RARE, NO_RATE, Mask, Members, Rows
+from popmodels.analysis.attractors.stacks import REGULAR, determinants, eigenvalues, pick, total
 from popmodels.solve.workspace import Array
 
 # Lengths are relative changes in the state.
@@ -24,7 +25,6 @@ _EDGE = 1e-12  # an equilibrium this near the domain is on its edge, to the accu
 
 # The equations, each divided by the sum of its slopes.
 _SOLVED = 1e-12  # a rate or singular value below this is zero: a few thousand roundings, and far below 1e-9
-_REGULAR = 1e-4  # with a larger determinant, no singular value is small enough to need a look
 
 # Eigenvalues.
 _ROUNDING = 1e-14  # their error, as a share of the largest
@@ -60,22 +60,24 @@ class _Check(NamedTuple):
 
 def bound_for_equilibrium(members: Members, v: Array, sinking: Mask | bool) -> Rest:
     """Try each row of ``v``. What is very rare or ``sinking`` may be fading too slowly for Newton's method to see."""
+    v = np.asfortranarray(v)
     reach, suspects = np.full(len(v), _REACH), members.system.density & (v > -np.inf) & (sinking | (v < LOG_RARE))
-    zeros = newton(lambda rows, v: _linearise(members[rows], v), members, v, reach, _FIELD, suspects)
+    zeros = newton(lambda rows, v: members[rows].linearise(v), members, v, reach, _FIELD, suspects)
     members, fading, distance = members[zeros.rows], zeros.fading, zeros.distance[:, None]
     check = _check(members, zeros.v, fading)
-    rates: np.ndarray = np.linalg.eigvals(check.matrix)
-    rates = np.take_along_axis(rates, abs(rates).argsort(1), 1)
-    size, decay = abs(rates), np.array([rates.real, rates.real])
-    afar = check.solved & (fading.any(1) | (zeros.distance > _LINEAR))
-    decay[0, afar] = np.linalg.eigvals(zeros.matrices[0, afar]).real
-    spiral = _SPIRAL_SLACK * distance * abs(rates.imag)
-    likely = fading.any(1) | (zeros.distance < _EXACT) | alike(decay, spiral + _CONTINUUM_SLACK * size[:, -1:])
+    rates = eigenvalues(check.matrix, members.lanes)
+    size, at_start = abs(rates), rates.real.copy("F")
+    afar = np.flatnonzero(check.solved & (fading.any(1) | (zeros.distance > _LINEAR)))
+    at_start[afar] = eigenvalues(pick(zeros.matrices[0], afar), members.lanes).real
+    spiral, fastest = _SPIRAL_SLACK * distance * abs(rates.imag), size.max(1, keepdims=True)
+    likely = alike(at_start, rates.real, spiral + _CONTINUUM_SLACK * fastest)
+    likely |= fading.any(1) | (zeros.distance < _EXACT)
     check.solved[~likely] = False  # which spares them the next step, the dearest
 
-    continuum, thresholds = _polish(check, fading)
-    zero, marginal = np.arange(v.shape[1]) < (continuum + thresholds)[:, None], thresholds > 0
-    noise = _ROUNDING * size[:, -1:] + _UNDAMPED * size
+    continuum, thresholds = _polish(check, fading, members.lanes)
+    zero, marginal, flat = np.zeros_like(fading), thresholds > 0, np.flatnonzero(continuum + thresholds)
+    zero[flat] = size[flat].argsort(1).argsort(1) < (continuum + thresholds)[flat, None]  # so many of the smallest
+    noise = _ROUNDING * fastest + _UNDAMPED * size
 
     damped = -rates.real > np.maximum(_HOPF_MARGIN * distance**2 * size, noise)
     unstable = (~zero & (rates.real > noise)).any(1)
@@ -83,8 +85,8 @@ def bound_for_equilibrium(members: Members, v: Array, sinking: Mask | bool) -> R
     attracts = check.solved & ((zero | damped).all(1) | (exact & ~unstable)) & (marginal | ~zeros.slow)
 
     slowest = np.where(zero, np.inf, size).min(1, keepdims=True)
-    drift = np.where(marginal[:, None], np.inf, _CONTINUUM_SLACK * np.where(zero.all(1)[:, None], 0, slowest))
-    attracts &= alike(decay, np.where(zero, drift, spiral) + noise)
+    drift = np.where(marginal[:, None], np.inf, _CONTINUUM_SLACK * np.where(zero.all(1, keepdims=True), 0, slowest))
+    attracts &= alike(at_start, rates.real, np.where(zero, drift, spiral) + noise)
 
     poised = exact & unstable & ~check.fed
     if len(doubtful := np.flatnonzero((attracts & (fading.sum(1) > 1)) | (poised & fading.any(1)))):
@@ -96,43 +98,38 @@ def bound_for_equilibrium(members: Members, v: Array, sinking: Mask | bool) -> R
     return Rest(limit, marginal[good], zeros.rows[poised], zeros.rows[held])
 
 
-def _linearise(members: Members, v: Array) -> tuple[Array, Array]:
-    """The rate of ``v``, and the slopes of the rates by relative changes in the state."""
-    velocity, x, unit = members.motion(v)
-    return velocity, members.system.jacobian(x, members.p) * (unit[:, None] / unit[..., None])
-
-
 def _check(members: Members, v: Array, fading: Mask) -> _Check:
     """Put each state into the equations, with the ``fading`` variables too rare to have any effect."""
     system, n, there = members.system, v.shape[1], v > -np.inf
     v, lasting = v + fading * 2 * LOG_RARE, there & ~fading
-    velocity, matrix = _linearise(members, v)
-    matrix[~(there[..., None] & there[:, None] & (lasting[:, None] | fading[..., None])) | (abs(matrix) < NO_RATE)] = 0
-    norm = np.einsum("mij->mi", abs(matrix))
-    solved = np.isfinite(np.einsum("mi->m", norm + velocity))
+    velocity, matrix = members.linearise(v)
+    felt = there[..., None] & there[:, None] & (lasting[:, None] | fading[..., None])
+    np.copyto(matrix, 0, where=~felt | (abs(matrix) < NO_RATE))
+    norm = total(abs(matrix))
+    solved = np.isfinite(total(norm + velocity))
     solved &= ~(fading & system.invariant & (velocity > _SOLVED * norm)).any(1)
     fed = np.zeros(len(v), bool)
     if (unguarded := ~lasting & ~system.invariant).any():
         inflow = unguarded & (system.growth(members.state(v), members.p) > NO_RATE)
         solved, fed = solved & ~(inflow & ~members.extinct).any(1), inflow.any(1)
-    matrix[(fading[..., None] & lasting[:, None]) | ~solved[:, None, None]] = 0
+    np.copyto(matrix, 0, where=(fading[..., None] & lasting[:, None]) | ~solved[:, None, None])
 
     norm = np.where(solved[:, None] & (norm > 0), norm, NO_RATE)
     misfit = np.where(solved[:, None] & lasting & (abs(velocity) > NO_RATE), velocity / norm, 0)
     scaled, diagonal = matrix / norm[..., None], (slice(None), range(n), range(n))
     if not there.all():  # what is absent cannot invade, so it gets a negative eigenvalue, as in Newton's method
         scaled[diagonal] -= ~there
-        matrix[diagonal] -= ~there * (abs(matrix).sum(2).max(1, keepdims=True) + ~there.any(1, keepdims=True))
+        matrix[diagonal] -= ~there * (total(abs(matrix)).max(1, keepdims=True) + ~there.any(1, keepdims=True))
     return _Check(v, solved, fed, matrix, scaled, misfit)
 
 
-def _polish(check: _Check, fading: Mask) -> np.ndarray:
+def _polish(check: _Check, fading: Mask, many: bool) -> np.ndarray:
     """Mend ``check`` by a step of Newton's method without the shift, which can hide a slow drift.
 
     The step leaves out the directions without any slope, along which nothing may drift. Return the number of those
     among the variables that last, and among those that fade.
     """
-    doubtful = (abs(np.linalg.det(check.scaled)) < _REGULAR) | (abs(check.misfit) > _SOLVED).any(1)
+    doubtful = (abs(determinants(check.scaled, many)) < REGULAR) | (abs(check.misfit) > _SOLVED).any(1)
     counts = np.zeros((2, len(fading)), int)
     if len(rows := np.flatnonzero(check.solved & doubtful)):
         left, singular, right = np.linalg.svd(check.scaled[rows])
@@ -153,7 +150,7 @@ def _comes_back(members: Members, start: Array, v: Array, fading: Mask) -> Mask:
     fall = np.where(fading, -members.motion(start)[0], np.inf).clip(NO_RATE)
     lag = np.log(fall / fall.min(1, keepdims=True)).round(_RATE_DIGITS)
     depth = np.where(fading, -v, 0).max(1, keepdims=True)
-    matrix = _linearise(members, np.where(fading, v - _FAR * depth * lag, v))[1]
+    matrix = members.linearise(np.where(fading, v - _FAR * depth * lag, v))[1]
     matrix[~(fading[..., None] & fading[:, None])] = 0
     undefined = ~np.isfinite(matrix).all((1, 2))
     matrix[undefined] = 0

@@ -164,3 +164,16 @@ def test_frequencies_stay_on_a_simplex_that_repels():
     mean = f"h*{hawk} - d*{dove}"
     result = fate(f"h' = h*({hawk} - {mean}); d' = d*({dove} - {mean})", [0.5, 0.5])
     assert state(result) == pytest.approx([0.2, 0.8]) and not result.neutral
+
+
+def test_a_counter_that_grows_as_the_logarithm_of_time_is_not_at_rest():
+    harvested = pm.Model({"x": "r*x*(1 - x) - h*x", "C": "h*x"}, {"r": 1, "h": 1}, initial={"x": 0.5, "C": 0})
+    assert pm.outcomes(harvested).regime.item() == "blow-up"
+
+
+def test_a_run_stops_soon_after_it_comes_to_rest_and_one_that_creeps_gets_there():
+    rivals = pm.Model({"x": "x*(1 - x - a*y)", "y": "y*(1 - y - 0.5*x)"}, {"a": 1}, initial={"x": 0.2, "y": 0.3})
+    a = np.array([0.5, 1 - 3e-3, 1 - 1e-6])
+    result = pm.outcomes(rivals, parameters={"a": a})
+    assert result.x.values == pytest.approx((1 - a) / (1 - a / 2), rel=1e-8)
+    assert result.t_end[0] < 100
