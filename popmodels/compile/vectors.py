@@ -7,9 +7,12 @@ undergoes the same operations, which is why a trajectory's result cannot depend 
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
 import math
 from collections.abc import Callable
 from functools import cache, partialmethod, reduce
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +21,9 @@ from llvmlite import binding, ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numpy.polynomial import Chebyshev, Polynomial
+
+from popmodels.compile.cache import cache_directory, fingerprint
+from popmodels.formats.disk import replacing
 
 LANES = 16  # several registers' worth, so that the processor always has independent work
 
@@ -130,14 +136,33 @@ class Program:
 
     @global_compiler_lock
     def compile(self, *names: str) -> list[int]:
-        """Make machine code, and return the addresses of the functions with these names."""
+        """Make machine code or load it from the disk cache, and return the addresses of the named functions."""
         # The processor as numba sees it: that heeds NUMBA_CPU_NAME and NUMBA_CPU_FEATURES, and does without the list
         # of features where LLVM cannot read it, as on Apple Silicon.
         triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
         machine = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, jit=True)
-        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(str(self.module)), machine)
+        text = str(self.module)
+        path = cache_directory() / f"vectors-{fingerprint(text, triple, cpu, features, binding.llvm_version_info)}.bin"
+        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
+        self._engine.set_object_cache(lambda _, code: _save(path, code), lambda _: _load(path))
         self._engine.finalize_object()
         return [self._engine.get_function_address(name) for name in names]
+
+
+def _save(path: Path, code: bytes) -> None:
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with replacing(path) as stream:
+            stream.write(hashlib.sha256(code).digest() + code)
+
+
+def _load(path: Path) -> bytes | None:
+    """The code that `_save` wrote, unless it is missing or damaged."""
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        code = stored[hashlib.sha256().digest_size :]
+        return code if stored.startswith(hashlib.sha256(code).digest()) else None
+    return None
 
 
 def larger(a: Any, b: Vector) -> Vector:

@@ -137,7 +137,9 @@ class Stepper:
         for first in range(0, len(constants), _CONSTANTS_AT_ONCE):
             part = Function(f.program, f"constants{first}")
             for k, constant in enumerate(constants[first : first + _CONSTANTS_AT_ONCE], first):
-                known = {symbol: part.load(rows[symbol]) for symbol in constant.free_symbols}
+                known = {
+                    symbol: part.load(rows[symbol]) for symbol in sorted(constant.free_symbols, key=rows.__getitem__)
+                }
                 part.store(self.hoisted + k, evaluate(constant, known, part))
             f.call(part, 0)
 

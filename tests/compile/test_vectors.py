@@ -34,6 +34,21 @@ def test_vector_functions_match_numpy(name):
     assert not np.isfinite(found[~finite]).any()
 
 
+def test_vector_code_is_kept_on_disk_and_made_again_if_damaged(tmp_path, monkeypatch):
+    def doubled():
+        return in_lanes(2 * sp.Symbol("x"), np.arange(3.0)).tolist()
+
+    monkeypatch.setenv("POPMODELS_CACHE", str(tmp_path))
+    assert doubled() == [0, 2, 4]
+    (file,) = tmp_path.glob("vectors-*")
+    whole, written = file.read_bytes(), file.stat().st_ino
+    assert doubled() == [0, 2, 4]
+    assert file.stat().st_ino == written
+    file.write_bytes(whole[:-100])
+    assert doubled() == [0, 2, 4]
+    assert file.read_bytes() == whole
+
+
 # numba looks at the processor once, so each case needs a process of its own.
 ON_ANOTHER_PROCESSOR = """
 import ctypes, json, sys
