@@ -17,6 +17,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
 DPI = 160
+_FLOATS = (float, np.floating)
 
 
 def render(figure: Figure) -> bytes:
@@ -46,10 +47,11 @@ def write(figure: Figure, png: bytes, stem: Path, data: Any = None) -> None:
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, float | np.floating):
+    if isinstance(value, str):  # a spreadsheet would run text that starts like a formula
+        return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    if isinstance(value, _FLOATS):
         return "" if value != value else f"{value:.8g}"
-    # A spreadsheet would run text that starts like a formula.
-    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else str(value)
+    return str(value)
 
 
 def _drawn(figure: Figure) -> Iterator[list[Any]]:

@@ -21,10 +21,12 @@ from jupyter_client.provisioning import LocalProvisioner
 import popmodels
 
 _ALSO_IMPORTED = (
+    "ipykernel.debugger",
     "ipykernel.kernelapp",
     "matplotlib.backends.backend_agg",
     "matplotlib.backends.backend_pdf",
     "popmodels.compendium.study",
+    "sympy.physics.units",  # by `simplify`
 )
 _INLINE_FIGURES = "module://matplotlib_inline.backend_inline"  # as a kernel sets it, before Matplotlib is imported
 _NOTEBOOK_COLUMNS = 20  # of a DataFrame: pandas chooses this when it is imported in a kernel, and 0 elsewhere
