@@ -14,7 +14,7 @@ import typer
 from typer.core import TyperCommand
 
 from popmodels import __version__
-from popmodels.compendium import GC_THRESHOLD
+from popmodels.compendium import GC_THRESHOLDS
 from popmodels.model.errors import ModelError
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def main(
     """Reproduce papers on competition and predation, or analyse a model of your own."""
     # Where JupyterLab is installed, nbformat would load this optional checker of web addresses, which takes 2 s.
     sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
-    gc.set_threshold(GC_THRESHOLD)
+    gc.set_threshold(*GC_THRESHOLDS)
 
 
 @app.command(cls=_Pairs)

@@ -1,5 +1,5 @@
 """Claims, parameter checks, notebook runs and the reading edition."""
 
-# New objects between two runs of Python's collector. SymPy, numba and Matplotlib keep millions alive, which it would
-# otherwise scan over and over.
-GC_THRESHOLD = 200_000
+# New objects between two runs of Python's collector, and its runs between two of the wider kind. SymPy, numba and
+# Matplotlib keep millions of objects alive, which it would otherwise scan over and over.
+GC_THRESHOLDS = (200_000, 100)

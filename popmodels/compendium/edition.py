@@ -5,6 +5,7 @@ import functools
 import json
 import re
 import threading
+from collections.abc import Iterable
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
@@ -34,16 +35,26 @@ def check_front_page(out: Path) -> None:
             raise folders.in_the_way(page)
 
 
-def prepare() -> None:
-    """Do the slow imports that `write_page` needs."""
+def prepare(notebooks: Iterable[Path]) -> None:
+    """Do the part of `write_page` that needs no results: its imports, and colouring the code."""
     with _converting:
         _exporter().from_notebook_node(new_notebook())
+    for notebook in notebooks:
+        for cell in json.loads(notebook.read_bytes())["cells"]:
+            if cell["cell_type"] == "code":
+                _coloured("".join(cell["source"]))
+
+
+@functools.cache
+def _coloured(code: str) -> str:
+    from nbconvert.filters import Highlight2HTML
+
+    return str(Highlight2HTML()(code, "python"))
 
 
 def write_page(notebook: NotebookNode, page: Path, alone: bool) -> None:
     """Write an executed notebook as a page: one that stands ``alone``, or one for ``bind`` to link to the others."""
     from bs4 import BeautifulSoup
-    from nbconvert.filters import Highlight2HTML
 
     files = {path.name for path in page.parent.glob("figures/*")}
     frames = page.with_name(results.FRAMES_FILE)
@@ -69,8 +80,7 @@ def write_page(notebook: NotebookNode, page: Path, alone: bool) -> None:
     title = soup.h1.get_text() if soup.h1 else page.stem
     sections = [(heading["id"], heading.get_text()) for heading in soup.select("h2[id]")]
     script = _SCRIPT if alone else f"../{_SCRIPT}"
-    highlight = Highlight2HTML()
-    body = _LISTING.sub(lambda place: highlight(notebook.cells[int(place[1])].source, "python"), str(soup))
+    body = _LISTING.sub(lambda place: _coloured(notebook.cells[int(place[1])].source), str(soup))
     content = {"body": body, "title": title, "sections": sections, "name": page.stem, "script": script}
     folders.write(page, _render("page", alone=alone, explorer=explorer, **content))
     if alone:

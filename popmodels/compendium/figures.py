@@ -17,6 +17,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
 DPI = 160
+_PACKING = 1  # zlib's quickest level: under half the time of its usual one, for files 7% larger
 _FLOATS = (float, np.floating)
 
 
@@ -26,7 +27,7 @@ def render(figure: Figure) -> bytes:
     if engine := figure.get_layout_engine():
         engine.execute(figure)
     picture = io.BytesIO()
-    _save_as_it_is(figure, picture, format="png", metadata={"Software": None})
+    _save_as_it_is(figure, picture, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": _PACKING})
     return picture.getvalue()
 
 

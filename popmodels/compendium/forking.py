@@ -5,6 +5,7 @@ That process runs no notebook, so each kernel still starts clean. Forking is saf
 
 import contextlib
 import gc
+import io
 import json
 import os
 import signal
@@ -23,8 +24,6 @@ import popmodels
 _ALSO_IMPORTED = (
     "ipykernel.debugger",
     "ipykernel.kernelapp",
-    "matplotlib.backends.backend_agg",
-    "matplotlib.backends.backend_pdf",
     "popmodels.compendium.study",
     "sympy.physics.units",  # by `simplify`
 )
@@ -94,8 +93,12 @@ class ForkingProvisioner(LocalProvisioner):
 
 
 def _prepare() -> None:
-    """Import everything, and load the solver. Nothing is drawn, since the copies would share the open font files."""
+    """Import everything, load the solver, and draw once. Matplotlib opens its fonts anew after a fork."""
     gc.disable()
+    from matplotlib.figure import Figure
+
+    from popmodels.plot.style import styled
+
     for name in _ALSO_IMPORTED:
         import_module(name)
     for name in popmodels.__all__:
@@ -104,11 +107,15 @@ def _prepare() -> None:
     logistic = popmodels.Model({"x": "x*(1 - x)"}, {})
     popmodels.simulate(logistic, 1, [2])
     popmodels.equilibria(logistic)
+    with styled():
+        figure = Figure()
+        figure.text(0, 0, "a $b$")
+        figure.savefig(io.BytesIO(), format="pdf")
     gc.freeze()  # so that no copy searches these objects, and so copies their memory
     gc.enable()
 
 
-def _become_kernel(arguments: list[str], env: dict[str, str], folder: str, parent: int) -> NoReturn:
+def _become_kernel(parent: int, arguments: list[str], env: dict[str, str], folder: str) -> NoReturn:
     os.setsid()
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     os.chdir(folder)
@@ -129,7 +136,7 @@ def _serve() -> None:
             os.write(answers, f"{pid}\n".encode())
         else:
             os.close(answers)
-            _become_kernel(*json.loads(line), parent=parent)
+            _become_kernel(parent, *json.loads(line))
 
 
 if __name__ == "__main__":

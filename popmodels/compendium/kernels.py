@@ -11,14 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import nbformat
-import papermill
 import psutil
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
 from nbformat import NotebookNode
 
-from popmodels.compendium import GC_THRESHOLD
+from popmodels.compendium import GC_THRESHOLDS
 from popmodels.compendium.forking import Ancestor, ForkingProvisioner
 from popmodels.compendium.results import OUTPUT_VARIABLE
 
@@ -28,7 +27,7 @@ _REASON_LENGTH = 500  # characters of a cell's error: a few lines of a terminal
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 # Notebooks run side by side, so a pool of BLAS threads in each would only get in the way.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-_RARE_COLLECTIONS = f"--IPKernelApp.exec_lines=__import__('gc').set_threshold({GC_THRESHOLD})"
+_RARE_COLLECTIONS = f"--IPKernelApp.exec_lines=__import__('gc').set_threshold{GC_THRESHOLDS}"
 
 logging.getLogger("papermill").setLevel(logging.CRITICAL)  # we report its failures ourselves
 
@@ -71,7 +70,12 @@ class Kernels:
         report: Callable[[float], None] = lambda fraction: None,
     ) -> NotebookNode:
         """The notebook ``source``, executed in ``folder``. It writes its files to ``output``, if that is given."""
+        import papermill  # slow to import: kernels start first
+
         notebook = nbformat.reads(source.read_text(encoding="utf-8"), as_version=4)
+        for cell in notebook.cells:  # papermill would copy and check the stored pictures several times over
+            if cell.cell_type == "code":
+                cell.outputs = []
 
         def follow(**running: NotebookNode) -> None:  # papermill works on a copy, which it drops if a cell fails
             nonlocal notebook

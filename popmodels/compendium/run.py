@@ -102,7 +102,7 @@ def _run_side_by_side(jobs: Sequence[Job], report: Callable[[Job, float], None])
         # The longest go first, so that no core waits at the end.
         order = sorted(jobs, key=lambda job: -job.notebook.stat().st_size)
         futures = {job.target: pool.submit(attempt, job) for job in order}
-        edition.prepare()  # while the kernels start
+        edition.prepare(job.notebook for job in order)  # while the kernels start
         while wait(futures.values(), timeout=0.5).not_done:  # on Windows, Ctrl-C cannot end an unlimited wait
             pass
         return [futures[job.target].result() for job in jobs]

@@ -76,6 +76,24 @@ def fingerprint(*items: Any) -> str:
     return hashlib.sha256("\0".join(_ingredients(items, set())).encode()).hexdigest()[:_NAME_DIGITS]
 
 
+def save(path: Path, payload: bytes) -> None:
+    """Keep code in the cache. If that fails, it only costs another compilation."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with replacing(path) as stream:
+            stream.write(hashlib.sha256(payload).digest() + payload)
+
+
+def load(path: Path) -> bytes | None:
+    """What `save` kept, unless it is missing or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return payload if hashlib.sha256(payload).digest() == checksum else None
+
+
 @functools.cache
 def _compiler() -> str:
     """A hash of the files that decide how a function becomes machine code."""
@@ -84,7 +102,7 @@ def _compiler() -> str:
 
 
 class DiskCache(NullCache):
-    """The cache of one function. A file that is missing, damaged or cannot be written only costs a compilation."""
+    """The cache of one function."""
 
     def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
         self.function, self.options = function, dict(options)
@@ -96,20 +114,9 @@ class DiskCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        try:
-            stored = self._path(signature, context.codegen()).read_bytes()
-        except OSError:
-            return None
-        checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-        if hashlib.sha256(payload).digest() != checksum:
-            return None
-        return CompileResult._rebuild(context, *pickle.loads(payload))
+        payload = load(self._path(signature, context.codegen()))
+        return None if payload is None else CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:  # it holds addresses of this process
-            return
-        path, payload = self._path(signature, result.codegen), dumps(result._reduce())
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            with replacing(path) as stream:
-                stream.write(hashlib.sha256(payload).digest() + payload)
+        if not result.library.has_dynamic_globals:  # or it holds addresses of this process
+            save(self._path(signature, result.codegen), dumps(result._reduce()))

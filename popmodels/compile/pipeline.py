@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import binding
+from numba.core import typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.typing import Context
 
 from popmodels.compile.notice import compiling
-from popmodels.compile.shortcuts import SHORTCUTS
-
-_SPEED_LEVEL = 2  # of LLVM's optimiser
+from popmodels.compile.shortcuts import SHORTCUTS, DirectElements
 
 
 class _Library(JITCodeLibrary):
@@ -30,7 +30,7 @@ class _Library(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        tuning = binding.create_pipeline_tuning_options(speed_level=_SPEED_LEVEL)
+        tuning = binding.create_pipeline_tuning_options(speed_level=3 if self.vectorise else 2)
         tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = self.vectorise
         tuning.slp_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, tuning)
@@ -79,10 +79,38 @@ def _no_collections() -> Iterator[None]:
             gc.enable()
 
 
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "popmodels_lowering"
+    lowering_class = DirectElements
+
+
+# Left out are the passes for closures, comprehensions, ``with``, literal arguments and expressions in whole arrays.
+_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.IRProcessing,
+    untyped_passes.GenericRewrites,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.IRLegalization,
+    _Lowering,
+    typed_passes.NoPythonBackend,
+)
+
+
 class Pipeline(Compiler):
     """For loops over a few species."""
 
     vectorise = False
+
+    def define_pipelines(self) -> list[Any]:
+        manager = PassManager("popmodels")
+        for each in _PASSES:
+            manager.add_pass(each)
+        manager.finalize()
+        return [manager]
 
     def compile_extra(self, function: Any) -> Any:
         state = self.state

@@ -7,12 +7,9 @@ undergoes the same operations, which is why a trajectory's result cannot depend 
 
 from __future__ import annotations
 
-import contextlib
-import hashlib
 import math
 from collections.abc import Callable
 from functools import cache, partialmethod, reduce
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,8 +19,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numpy.polynomial import Chebyshev, Polynomial
 
-from popmodels.compile.cache import cache_directory, fingerprint
-from popmodels.formats.disk import replacing
+from popmodels.compile.cache import cache_directory, fingerprint, load, save
 
 LANES = 16  # several registers' worth, so that the processor always has independent work
 
@@ -144,25 +140,9 @@ class Program:
         text = str(self.module)
         path = cache_directory() / f"vectors-{fingerprint(text, triple, cpu, features, binding.llvm_version_info)}.bin"
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
-        self._engine.set_object_cache(lambda _, code: _save(path, code), lambda _: _load(path))
+        self._engine.set_object_cache(lambda _, code: save(path, code), lambda _: load(path))
         self._engine.finalize_object()
         return [self._engine.get_function_address(name) for name in names]
-
-
-def _save(path: Path, code: bytes) -> None:
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with replacing(path) as stream:
-            stream.write(hashlib.sha256(code).digest() + code)
-
-
-def _load(path: Path) -> bytes | None:
-    """The code that `_save` wrote, unless it is missing or damaged."""
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        code = stored[hashlib.sha256().digest_size :]
-        return code if stored.startswith(hashlib.sha256(code).digest()) else None
-    return None
 
 
 def larger(a: Any, b: Vector) -> Vector:

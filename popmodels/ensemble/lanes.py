@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.compile.jit import call, jit
+from popmodels.compile.jit import call, inner, jit
 from popmodels.compile.system import CompiledSystem, compiled_system
 from popmodels.compile.vectors import LANES
 from popmodels.ensemble.lane_step import (
@@ -27,7 +27,7 @@ from popmodels.model.coordinates import ROOT_DEGREE
 from popmodels.model.model import Model
 from popmodels.solve.driver import COMPLETED, STALLED, STATUSES
 from popmodels.solve.trajectory import integrate, step_budget
-from popmodels.solve.workspace import Array, compiled, inlined
+from popmodels.solve.workspace import Array, inlined
 
 # Codes beyond those of a single run: still in a lane; in need of the scalar solver; in trap number ``code - TRAPPED``.
 _BUSY, _ALONE, TRAPPED = -2, -1, len(STATUSES)
@@ -147,7 +147,7 @@ def _get(lanes: _Lanes, lane: int, i: int) -> float:
     return math.log(w) if lanes.logged[i] else w
 
 
-@compiled
+@inner
 def _find_traps(lanes: _Lanes, traps: Array) -> None:
     """Bring ``lanes.trapped`` up to date. The loops over lanes are innermost, so that they run in vector registers.
 

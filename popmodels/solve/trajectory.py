@@ -104,12 +104,14 @@ def integrate(
     max_steps: int | None = None,
     internal: bool = False,
     extinct: ArrayLike = False,
+    explicit: bool = False,
 ) -> Trajectory:
     """``simulate`` without xarray, checks of the input or warnings. The GIL is released while it steps.
 
     ``p`` replaces the model's parameter vector. With ``internal``, both ``x0`` and the result's ``x`` are in internal
     coordinates, so a run can be continued from ``u`` without losing a density below 1e-308. A start outside the domain
     ends at once as ``left-domain``. ``extinct`` is that of the `Trajectory` which this run continues.
+    An ``explicit`` run never turns to the stiff method.
     """
     system = compiled_system(model)
     x0, times = np.asarray(x0, dtype=float), np.asarray(times, dtype=float)
@@ -124,6 +126,8 @@ def integrate(
     if system.pace:
         edges = edges._replace(pace=system.pace, clock=system.clock[0], after_clock=system.clock[-1] + 1)
     run = new_run(n, end - start, rtol, choose_times)
+    if explicit:
+        run["check"] = np.iinfo(np.int64).max
     work.u[:] = np.where(field.kind == LOG, u0, values)
     history = np.full((4, n), -np.inf)
     history[DIED], history[PEAK] = np.nan, np.where(field.kind == LOG, work.u, abs(work.u))
@@ -142,7 +146,9 @@ def integrate(
         status = drive(field, work, matrices, edges, run, history, t, x, min(budget, int(run["steps"]) + stint))
     if field.each["missed"][0]:
         _gone_deep.add(system)
-        return integrate(model, x0, times, p=p, rtol=rtol, max_steps=max_steps, internal=internal, extinct=extinct)
+        return integrate(
+            model, x0, times, p=p, rtol=rtol, max_steps=max_steps, internal=internal, extinct=extinct, explicit=explicit
+        )
     if field.each["fed"].any():
         publish(field, work.u)
 

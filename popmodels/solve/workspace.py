@@ -19,7 +19,6 @@ from popmodels.compile.reference import by_reference
 Array = NDArray[np.float64]
 # For a short function that runs at every step, where a call would cost as much. Used widely, it slows compilation.
 inlined = inner(forceinline=True)
-compiled = inner
 
 # Kinds of variable. ABSENT is a logarithm of exactly zero; HELD is a LINEAR density at zero with no net inflow.
 LOG, ABSENT, LINEAR, HELD, SIGNED = range(5)
@@ -217,7 +216,7 @@ def _careful_rates(field: Field, u: Array, out: Array, deep: bool) -> bool:
     delicate = False
     for i in range(len(u)):
         delicate |= field.each[i].delicate
-    if not (delicate and field.extended):
+    if not delicate:
         return False
     _limiting_rates(field, u, out)
     return _settle(field, out)
@@ -231,7 +230,7 @@ def inlined_rates(field: Field, u: Array, out: Array) -> bool:
         call(field.growth, field.x, field.p, out)
         if _settle(field, out):
             return True
-    return _careful_rates(field, u, out, deep)
+    return field.extended and _careful_rates(field, u, out, deep)
 
 
 @inner

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popmodels.analysis.attractors.members import Mask, Members, read_state
-from popmodels.compile.jit import call, jit
+from popmodels.compile.jit import call, inner, jit
 from popmodels.ensemble.lanes import Leg
-from popmodels.solve.workspace import Array, compiled
+from popmodels.solve.workspace import Array
 
 # Rows of a summary, each with a column per species; all but the mean are in the coordinates v of `Members`. The first
 # three describe one leg. The others carry over: the highest point so far, the lowest since the species was last near
@@ -56,7 +56,7 @@ def out_of_trough(members: Members, leg: Leg, past: Array) -> Array:
     return v
 
 
-@compiled
+@inner
 def _cubic(path: Array, k: int, column: int, t: float) -> float:
     """Interpolate a column between rows ``k`` and ``k + 1``."""
     total = 0.0
@@ -69,7 +69,7 @@ def _cubic(path: Array, k: int, column: int, t: float) -> float:
     return total
 
 
-@compiled
+@inner
 def _choose_section(path: Array, points: int, spans: Array) -> tuple[int, float]:
     """Fill ``spans`` with the range of each rate; return the rate with the widest, and the middle of that range."""
     widest, level = 0, 0.0
@@ -83,7 +83,7 @@ def _choose_section(path: Array, points: int, spans: Array) -> tuple[int, float]
     return widest, level
 
 
-@compiled
+@inner
 def _find_crossings(path: Array, points: int, spans: Array, marker: int, level: float, crossings: Array) -> int:
     """Fill ``crossings`` with the places where a rate rises through ``level``, latest first; return their number."""
     count, column, widest = 0, 1 + marker, 0.0
@@ -105,7 +105,7 @@ def _find_crossings(path: Array, points: int, spans: Array, marker: int, level: 
     return count
 
 
-@compiled
+@inner
 def _find_repeat(
     path: Array, points: int, spans: Array, crossings: Array, noise: float, clock: int, repeat: Array
 ) -> None:
@@ -132,7 +132,7 @@ def _find_repeat(
             return
 
 
-@compiled
+@inner
 def _note_extremes(summary: Array, i: int, v: float) -> None:
     """Bring the extremes and troughs of variable ``i`` up to date with its next value."""
     summary[LOW, i], summary[HIGH, i] = min(summary[LOW, i], v), max(summary[HIGH, i], v)
@@ -144,7 +144,7 @@ def _note_extremes(summary: Array, i: int, v: float) -> None:
         summary[PIT, i] = v
 
 
-@compiled
+@inner
 def _step_mean(h: float, x0: float, f0: float, x1: float, f1: float) -> float:
     """The mean over a step: the trapezoidal rule, with Hermite's correction from the slopes where they are gentle."""
     correction = h * (f0 - f1) / 12

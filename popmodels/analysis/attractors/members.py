@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.compile.jit import call, jit
+from popmodels.compile.jit import call, inner, jit
 from popmodels.compile.system import CompiledSystem, compiled_system
 from popmodels.ensemble.lanes import Leg, advance
 from popmodels.model.coordinates import LOGARITHM, PLAIN, Coordinates
@@ -15,7 +15,7 @@ from popmodels.model.model import Model
 from popmodels.model.totals import total_weights
 from popmodels.solve.driver import STALLED, STATUSES
 from popmodels.solve.trajectory import integrate, step_budget
-from popmodels.solve.workspace import Array, compiled
+from popmodels.solve.workspace import Array
 
 Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -32,7 +32,7 @@ _STOPPED = 1e-9  # of its size: a clock this near its centre has run down, and k
 STUCK = -1  # the status of a leg outside the lanes whose steps stopped advancing, as they do on a switch
 
 
-@compiled
+@inner
 def read_state(v: Array, density: Mask, size: Array, x: Array) -> None:
     """Fill ``x`` with the state at which to read rates. No density in it is zero, and rare ones keep their ratios."""
     above, deep = math.inf, False

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from popmodels.compile.jit import jit
-from popmodels.solve.workspace import Array, compiled
+from popmodels.compile.jit import inner, jit
+from popmodels.solve.workspace import Array
 
 _FORMULA_SIZES = (2, 3)  # of the matrices whose eigenvalues and inverses have convenient formulas
 REGULAR = 1e-4  # with a larger determinant, no singular value of a matrix with rows of size 1 needs a look
@@ -60,7 +60,7 @@ def solve(matrices: Array, sides: Array, many: bool) -> Array:
     return unknowns
 
 
-@compiled
+@inner
 def _coefficients(a: Array, m: int, sign: float) -> tuple[float, float, float]:
     """The sums of the principal minors of each order, of matrix ``m``. With ``sign`` 1, not -1, all terms are added."""
     p, q, r, s = a[0, 0, m], a[0, 1, m], a[1, 0, m], a[1, 1, m]
@@ -72,7 +72,7 @@ def _coefficients(a: Array, m: int, sign: float) -> tuple[float, float, float]:
     return trace + w, corner + trace * w + sign * (u * x + v * y), determinant
 
 
-@compiled
+@inner
 def _lone_root(trace: float, pairs: float, product: float) -> float:
     """The real root of a cubic that is farthest from the other two: by Cardano or Viète, and one step of Newton's."""
     mean = trace / 3

@@ -14,7 +14,7 @@ from popmodels.analysis.cycles.follow import FIRST_STEP
 from popmodels.analysis.cycles.junctions import Junction, Junctions, outline
 from popmodels.analysis.cycles.orbit import FEWEST_INTERVALS, MOST_INTERVALS, Orbit, pack
 from popmodels.model.totals import total_weights
-from popmodels.solve.trajectory import integrate
+from popmodels.solve.trajectory import Trajectory, integrate
 
 # The starts. Each sample value gets the model's own; the scattered ones have a value each, to cover the gaps.
 SCATTERED_RUNS = 8  # without seasons: a balance of missed isolas against time
@@ -28,6 +28,8 @@ MOST_FACES = 4  # populations, up to which every face gets runs; the others are 
 ROUGH = 1e-5  # the solver's tolerance
 LEGS = 6  # which bounds the work on chaos and on slow spirals
 FIRST_STEPS = 100  # in the first leg: a few laps of a smooth cycle
+EXPLICIT_STEPS = 400  # legs up to this length, a ninth of a whole run, do without the stiff solver and its compilation,
+SPREAD = 100  # unless the rates are this far apart: below that, even the first leg outlasts the slowest decay
 FIRST_SEASONS, SEASON_STEPS = 16, 300  # with seasons: twice the longest period, and steps enough for a spiky season
 PHASES = 32  # at which a season is looked at: they miss a smooth peak by far less than ROUGH_CYCLE
 FOREVER = 1e12  # a leg's time; it is the steps that end it, unless the run is at rest
@@ -114,13 +116,17 @@ def _guesses(junctions: Junctions, value: float, start: np.ndarray) -> Iterator[
     if not (system.inside(start, p) and np.isfinite(season)):
         return
     run_from = partial(integrate, junctions.model, p=p, rtol=ROUGH, internal=True)
-    u, period = system.coordinates.encode(start), None
+    u, period, explicit = system.coordinates.encode(start), None, True
     for leg in (2**k for k in range(LEGS)):
         if season:
             times = season * np.arange(leg * FIRST_SEASONS * PHASES + 1) / PHASES
             run = run_from(u, times, max_steps=leg * FIRST_SEASONS * SEASON_STEPS)
         else:
-            run = run_from(u, FOREVER, max_steps=leg * FIRST_STEPS)
+            steps = leg * FIRST_STEPS
+            explicit = explicit and steps <= EXPLICIT_STEPS
+            run = run_from(u, FOREVER, max_steps=steps, explicit=explicit)
+            if explicit and not _is_mild(chart, run):
+                run, explicit = run_from(u, FOREVER, max_steps=steps), False
         x, u = system.coordinates.decode(np.asfortranarray(run.x)), run.u  # NumPy scans long columns faster so
         late, peak = x[len(x) // 2 :], np.maximum(peak, abs(x).max(axis=0))
         low, high = late.min(axis=0), late.max(axis=0)
@@ -144,6 +150,13 @@ def _guesses(junctions: Junctions, value: float, start: np.ndarray) -> Iterator[
             x = system.coordinates.decode(run_from(u, _node_times(edges)).x)
             if len(x) == len(_node_times(edges)):
                 yield _through(junctions, chart, edges, x, faded)
+
+
+def _is_mild(chart: Chart, run: Trajectory) -> bool:
+    """Whether a run has ended where no time scale is far from the others."""
+    jacobian = chart.system.jacobian(chart.system.coordinates.decode(run.u), chart.p)
+    rates = abs(np.linalg.eigvals(jacobian)) if np.isfinite(jacobian).all() else np.zeros(1)
+    return bool(rates.max() < SPREAD * rates.min())
 
 
 def _seasons(offsets: np.ndarray) -> int:
