@@ -22,11 +22,12 @@ from jupyter_client.provisioning import LocalProvisioner
 import popmodels
 
 _ALSO_IMPORTED = (
-    "ipykernel.debugger",
     "ipykernel.kernelapp",
     "popmodels.compendium.study",
     "sympy.physics.units",  # by `simplify`
 )
+# xarray and ipykernel import these if they are installed, though no notebook that a program runs has a use for them.
+_NOT_IMPORTED = ("dask", "debugpy")
 _INLINE_FIGURES = "module://matplotlib_inline.backend_inline"  # as a kernel sets it, before Matplotlib is imported
 _NOTEBOOK_COLUMNS = 20  # of a DataFrame: pandas chooses this when it is imported in a kernel, and 0 elsewhere
 
@@ -95,6 +96,7 @@ class ForkingProvisioner(LocalProvisioner):
 def _prepare() -> None:
     """Import everything, load the solver, and draw once. Matplotlib opens its fonts anew after a fork."""
     gc.disable()
+    sys.modules.update(dict.fromkeys(_NOT_IMPORTED))
     from matplotlib.figure import Figure
 
     from popmodels.plot.style import styled
