@@ -139,6 +139,14 @@ def test_a_crashed_kernel_is_reported(earlier, toy_project):
     assert snapshot(earlier / "toy1990") == before
 
 
+def alive(process):
+    """An orphan that has ended stays listed until the system collects it."""
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send these signals to a process")
 @pytest.mark.parametrize(("sign", "moment"), [("SIGINT", "cell"), ("SIGTERM", "cell"), ("SIGTERM", "start")])
 def test_an_interrupted_run_leaves_results_whole_and_no_kernel(earlier, toy_project, tmp_path, sign, moment):
@@ -149,12 +157,12 @@ def test_an_interrupted_run_leaves_results_whole_and_no_kernel(earlier, toy_proj
     while not (any(signals.iterdir()) if moment == "cell" else any(earlier.glob(".popmodels-*"))):
         assert process.poll() is None and time.monotonic() < deadline
         time.sleep(0.02)
-    kernels = parent.children()
+    kernels = parent.children(recursive=True)
     process.send_signal(getattr(signal, sign))
     done = finish(process)
     assert done.returncode == 128 + getattr(signal, sign)
     assert done.stderr.splitlines()[-1].startswith("Interrupted.") and "Traceback" not in done.stderr
-    assert (kernels or moment == "start") and not any(kernel.is_running() for kernel in kernels)
+    assert (kernels or moment == "start") and not any(map(alive, kernels))
     assert snapshot(earlier) == before
 
 

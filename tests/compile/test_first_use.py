@@ -73,6 +73,20 @@ def test_the_shortcuts_agree_with_python():
             np.testing.assert_array_equal(compiled(a, b), extremes(a, b))
 
 
+def test_elements_are_reached_as_in_python():
+    def shuffle(a, flags, i):
+        a[i, -1, np.uint64(1)] = i
+        a[0, i, -2] += 0.5
+        flags[i] = a[-1, i, 0]
+        return a[i, -i, i]
+
+    compiled = jit(shuffle)
+    for i in (-2, 0, 1):
+        ours, theirs = ((np.arange(24.0).reshape(2, 3, 4), np.zeros(3, bool)) for _ in range(2))
+        assert compiled(*ours, i) == shuffle(*theirs, i)
+        np.testing.assert_equal(ours, theirs)
+
+
 def test_a_smooth_run_compiles_no_stiff_solver_and_the_notice_is_given_once(tmp_path):
     script = (
         "import popmodels as pm, popmodels.compile.notice as notice; notice.PATIENCE = 0.1; "
