@@ -96,7 +96,7 @@ class ForkingProvisioner(LocalProvisioner):
 def _prepare() -> None:
     """Import everything, load the solver, and draw once. Matplotlib opens its fonts anew after a fork."""
     gc.disable()
-    sys.modules.update(dict.fromkeys(_NOT_IMPORTED))
+    sys.modules.update(dict.fromkeys(_NOT_IMPORTED))  # type: ignore[arg-type]
     from matplotlib.figure import Figure
 
     from popmodels.plot.style import styled
