@@ -31,6 +31,8 @@ _CHATTER = 10  # a lap whose rates move the state by less than so many times the
 _WIDEST_GAP = 0.1  # of the rates' spans: beyond this, shooting has no hope of closing the lap
 _NEARLY_BEST = 3  # the shortest repeat within this factor of the closest is taken, as its multiples do about as well
 _GAP_ERROR = 1e-3  # what cubic interpolation between the solver's steps leaves in a gap
+_CHANCE = 10  # a repeat is chance if it was this much worse one lap before,
+_SETTLED = 5  # unless fewer laps than this came before it: by then an approach so quick would be over
 _OFF_BEAT = 0.1873  # of its span, the clock's rate at its section: at no round phase, where a season might jump
 _TRUSTED_LAPS = 2  # a longer repeat must be seen twice, since chaos comes close by chance
 
@@ -84,23 +86,29 @@ def _choose_section(path: Array, points: int, spans: Array) -> tuple[int, float]
 
 
 @inner
-def _find_crossings(path: Array, points: int, spans: Array, marker: int, level: float, crossings: Array) -> int:
-    """Fill ``crossings`` with the places where a rate rises through ``level``, latest first; return their number."""
-    count, column, widest = 0, 1 + marker, 0.0
+def _gap(crossings: Array, spans: Array, a: int, b: int) -> float:
+    """The largest difference between the rates at two crossings, each as a share of its span."""
+    gap = widest = 0.0
     for span in spans:
         widest = max(widest, span)
+    for i in range(len(spans)):
+        gap = max(gap, abs(crossings[b, _RATES + i] - crossings[a, _RATES + i]) / (spans[i] + _LEAST_SPAN * widest))
+    return gap
+
+
+@inner
+def _find_crossings(path: Array, points: int, spans: Array, marker: int, level: float, crossings: Array) -> int:
+    """Fill ``crossings`` with the places where a rate rises through ``level``, latest first; return their number."""
+    count, column = 0, 1 + marker
     for k in range(points - 3, 0, -1):
         if not path[k, column] < level <= path[k + 1, column]:
             continue
         t, slope = path[k, 0], (path[k + 1, column] - path[k, column]) / (path[k + 1, 0] - path[k, 0])
         for _ in range(_CHORD_STEPS):
             t = min(max(t + (level - _cubic(path, k, column, t)) / slope, path[k, 0]), path[k + 1, 0])
-        gap = 0.0
         for i in range(len(spans)):
             crossings[count, _RATES + i] = _cubic(path, k, 1 + i, t)
-            difference = abs(crossings[count, _RATES + i] - crossings[0, _RATES + i])
-            gap = max(gap, difference / (spans[i] + _LEAST_SPAN * widest))
-        crossings[count, _TIME], crossings[count, _GAP] = t, gap
+        crossings[count, _TIME], crossings[count, _GAP] = t, _gap(crossings, spans, 0, count)
         count += 1
     return count
 
@@ -124,6 +132,8 @@ def _find_repeat(
         closest = min(closest, crossings[laps, _GAP])
     for laps in range(1, count):
         gap = crossings[laps, _GAP]
+        if laps + _SETTLED < count and _gap(crossings, spans, 1, 1 + laps) > _CHANCE * (gap + _GAP_ERROR):
+            continue  # two laps of a longer cycle that happen to be alike
         if gap < min(_NEARLY_BEST * closest + _GAP_ERROR, _WIDEST_GAP):
             period = crossings[0, _TIME] - crossings[laps, _TIME]
             seen_twice = 2 * laps < count and crossings[2 * laps, _GAP] < _NEARLY_BEST * gap + 2 * _GAP_ERROR

@@ -294,3 +294,12 @@ def test_a_cycle_is_recognised_while_a_rival_fades_slowly():
     values = np.random.default_rng(0).uniform(2.388, 2.435, 40)
     result = pm.outcomes(echeverri2017.MODEL, {"S": 0.62, "x1": 2.2, "x2": 0.3}, {"K": values})
     assert (result.regime == "cycle").all() and (result.survives == [True, True, False]).all()
+
+
+def test_a_cycle_with_two_laps_alike_is_found_wherever_the_legs_end():
+    """Two of its three laps cross the section within 0.1% of each other, which looks like a shorter period."""
+    rates = {"R": "R*(1 - R/K - P/(1 + R) - Q)", "P": "P*(2*R/(1 + R) - 1 - 1.5*Q)", "Q": "Q*(R - 2)"}
+    model = pm.Model(rates, {"K": 5}, initial=[1, 1, 0.1])
+    fates = pm.outcomes(model, parameters={"K": 5.44816 + np.linspace(0, 1e-6, 40)}, max_steps=2048)
+    assert (fates.regime == "cycle").all()
+    np.testing.assert_allclose(fates.period, 43.2661, atol=1e-4)
