@@ -1,5 +1,6 @@
 """Re-running the notebooks: what to run is checked in full first, and then runs side by side."""
 
+import json
 import os
 import shutil
 from collections.abc import Callable, Mapping, Sequence
@@ -100,7 +101,7 @@ def _run_side_by_side(jobs: Sequence[Job], report: Callable[[Job, float], None])
 
     try:
         # The longest go first, so that no core waits at the end.
-        order = sorted(jobs, key=lambda job: -job.notebook.stat().st_size)
+        order = sorted(jobs, key=lambda job: -len(json.loads(job.notebook.read_bytes())["cells"]))
         futures = {job.target: pool.submit(attempt, job) for job in order}
         edition.prepare(job.notebook for job in order)  # while the kernels start
         while wait(futures.values(), timeout=0.5).not_done:  # on Windows, Ctrl-C cannot end an unlimited wait
