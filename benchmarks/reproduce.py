@@ -13,7 +13,7 @@ from popmodels.papers import bundled
 
 
 def measure(words: list[str], folder: str) -> tuple[float, float]:
-    """Seconds, and gigabytes in the command and all its kernels together."""
+    """Seconds, and gigabytes in the command and all its kernels together. Shared pages count for each that has them."""
     environment, began, peak = {**os.environ, "POPMODELS_CACHE": f"{folder}/cache"}, time.perf_counter(), 0
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = psutil.Popen([sys.executable, "-m", "popmodels", *words], cwd=folder, env=environment, **quiet)
