@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import signal
 import sys
 import time
 from collections import Counter
@@ -14,7 +13,7 @@ import typer
 from typer.core import TyperCommand
 
 from popmodels import __version__
-from popmodels.compendium import GC_THRESHOLDS
+from popmodels.compendium import GC_THRESHOLDS, interrupts
 from popmodels.model.errors import ModelError
 
 if TYPE_CHECKING:
@@ -147,19 +146,11 @@ def _stop(message: str, status: int) -> NoReturn:
 @contextlib.contextmanager
 def _plain_errors() -> Iterator[None]:
     """End on bad input or on a signal with a message and no traceback, whatever the console can show."""
-    signals = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-
-    def interrupt(number: int, frame: Any) -> None:
-        for each in signals:  # a second Ctrl-C must not cut short the tidying up
-            signal.signal(each, lambda *_: None)
-        raise KeyboardInterrupt(number)
-
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Under nohup, SIGHUP is ignored and must stay so.
-    before = {s: signal.signal(s, interrupt) for s in signals if s.name != "SIGHUP" or signal.getsignal(s) == 0}
     try:
-        yield
+        with interrupts.handled():
+            yield
     except ModelError as error:
         _stop(f"Error: {error}", 2)
     except BrokenPipeError:
@@ -168,9 +159,6 @@ def _plain_errors() -> Iterator[None]:
         _stop(f"Error: Cannot use {error.filename}: {error.strerror}." if error.filename else f"Error: {error}", 1)
     except KeyboardInterrupt as stop:
         _stop("Interrupted. Every folder of results is whole: finished, or as it was before.", 128 + stop.args[0])
-    finally:
-        for each, handler in before.items():
-            signal.signal(each, handler)
 
 
 def _run(jobs: "list[Job]") -> list[str | None]:

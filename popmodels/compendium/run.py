@@ -13,12 +13,13 @@ import nbformat
 import yaml
 
 from popmodels import papers
-from popmodels.compendium import edition, folders, locks
+from popmodels.compendium import edition, folders, interrupts, locks
 from popmodels.compendium.kernels import Kernels, NotebookError
 from popmodels.compendium.parameters import checked, checked_options
 from popmodels.model.errors import ModelError, unknown
 
 _MOST_KERNELS = 3  # so that a run stays under 2 GB on any number of cores
+_SIGNAL_SECONDS = 0.1  # between looks for Ctrl-C: too short to notice
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def run(jobs: Sequence[Job], report: Callable[[Job, float], None] = lambda job, 
     for job in jobs:
         folders.written_by_us(job.target)
         job.target.parent.mkdir(parents=True, exist_ok=True)
-    with locks.claimed(job.target for job in jobs):
+    with interrupts.deferred(), locks.claimed(job.target for job in jobs):
         return _run_side_by_side(jobs, report)
 
 
@@ -103,8 +104,8 @@ def _run_side_by_side(jobs: Sequence[Job], report: Callable[[Job, float], None])
         order = sorted(jobs, key=lambda job: -len(json.loads(job.notebook.read_bytes())["cells"]))
         futures = {job.target: pool.submit(attempt, job) for job in order}
         edition.prepare(job.notebook for job in order)  # while the kernels start
-        while wait(futures.values(), timeout=0.5).not_done:  # on Windows, Ctrl-C cannot end an unlimited wait
-            pass
+        while wait(futures.values(), timeout=_SIGNAL_SECONDS).not_done:
+            interrupts.check()
         return [futures[job.target].result() for job in jobs]
     finally:
         kernels.stop()
