@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -90,7 +90,7 @@ def run(jobs: Sequence[Job], report: Callable[[Job, float], None] = lambda job, 
 
 def _run_side_by_side(jobs: Sequence[Job], report: Callable[[Job, float], None]) -> list[str | None]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    kernels, pool = Kernels(several=len(jobs) > 1), ThreadPoolExecutor(min(cores, _MOST_KERNELS))
+    kernels, pool = Kernels(several=len(jobs) > 1), ThreadPoolExecutor(min(cores + 1, _MOST_KERNELS))
     replaced: list[Path] = []
 
     def attempt(job: Job) -> str | None:
@@ -100,11 +100,17 @@ def _run_side_by_side(jobs: Sequence[Job], report: Callable[[Job, float], None])
         return failure
 
     try:
-        # The longest go first, so that no core waits at the end.
-        order = sorted(jobs, key=lambda job: -len(json.loads(job.notebook.read_bytes())["cells"]))
-        futures = {job.target: pool.submit(attempt, job) for job in order}
+        order = sorted(jobs, key=lambda job: -len(json.loads(job.notebook.read_bytes())["cells"]))  # longest first
+        futures = {job.target: pool.submit(attempt, job) for job in order[:cores]}
         edition.prepare(job.notebook for job in order)  # while the kernels start
-        while wait(futures.values(), timeout=_SIGNAL_SECONDS).not_done:
+        waiting = order[cores:]
+        while (running := [future for future in futures.values() if not future.done()]) or waiting:
+            # One job to a core. The last starts early, or it would end alone with the other cores idle.
+            if waiting and len(running) < cores + (len(waiting) == 1):
+                job = waiting.pop(0)
+                futures[job.target] = pool.submit(attempt, job)
+            else:
+                wait(running, _SIGNAL_SECONDS, FIRST_COMPLETED)
             interrupts.check()
         return [futures[job.target].result() for job in jobs]
     finally:
