@@ -42,9 +42,10 @@ def write(figure: Figure, png: bytes, stem: Path, data: Any = None) -> None:
     stem.parent.mkdir(parents=True, exist_ok=True)
     Path(f"{stem}.png").write_bytes(png)
     _save_as_it_is(figure, f"{stem}.pdf", metadata={"CreationDate": None})
-    rows = _drawn(figure) if data is None else [data.columns, *data.itertuples(index=False)]
+    given = None if data is None else [data.columns, *data.itertuples(index=False)]
+    rows = _drawn(figure) if given is None else ([_cell(value) for value in row] for row in given)
     with open(f"{stem}.csv", "w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([_cell(value) for value in row] for row in rows)
+        csv.writer(file, lineterminator="\n").writerows(rows)
 
 
 def _cell(value: Any) -> str:
@@ -63,20 +64,21 @@ def _drawn(figure: Figure) -> Iterator[list[Any]]:
     yield ["panel", "series", "part", "x", "y", "z", "x_name", "y_name", "z_name"]
     for number, ax in enumerate(ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
         letter = re.match(r"\((\w+)\)", ax.get_title(loc="left"))
-        part = 0
+        panel, part = letter[1] if letter else number + 1, 0
         drawn: list[Any] = [*ax.lines, *ax.collections, *(c for c in ax.containers if isinstance(c, BarContainer))]
         for artist in drawn:
             if artist.get_label() == "_flow":  # decoration
                 continue
             name = re.sub(r"^_(child\d+|container\d+|nolegend_)?|[$\\{}]", "", str(artist.get_label()))
             name = name or (isinstance(artist, Artist) and artist.get_gid()) or ""
-            words, quantities = _meanings(artist), _quantities(ax, artist)
+            name, quantities = _cell(name), [_cell(text) for text in _quantities(ax, artist)]
+            words = {number: _cell(text) for number, text in _meanings(artist).items()}
             for points in _points(artist):
                 part += 1
                 for point in points[np.isfinite(points[:, :2]).all(axis=1)].tolist():
                     series = words.get(point[-1], name)
-                    place = [*point, *[""] * (3 - len(point))]
-                    yield [letter[1] if letter else number + 1, series, part, *place, *quantities]
+                    x, y, *z = point
+                    yield [panel, series, part, f"{x:.8g}", f"{y:.8g}", _cell(z[0]) if z else "", *quantities]
 
 
 def _quantities(ax: Any, artist: Any) -> list[str]:
