@@ -2,4 +2,4 @@
 
 # New objects between two runs of Python's collector, and its runs between two of the wider kind. SymPy, numba and
 # Matplotlib keep millions of objects alive, which it would otherwise scan over and over.
-GC_THRESHOLDS = (200_000, 100)
+GC_THRESHOLDS = (600_000, 100)

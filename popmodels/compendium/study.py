@@ -23,8 +23,10 @@ from popmodels.compendium.parameters import ANALYSIS_PARAMETERS, checked, inject
 from popmodels.compendium.results import FORMAT, FRAMES_FILE, OUTPUT_VARIABLE
 from popmodels.compendium.tables import Output, Words, figure_numbers, plain, table
 from popmodels.compendium.texts import PaperTexts
+from popmodels.compile.notice import unattended
 from popmodels.model.errors import ModelError
 from popmodels.plot import style
+from popmodels.plot.live import Picture
 
 __all__ = ["Gallery", "Study", "claims_table"]
 
@@ -48,6 +50,7 @@ class Gallery:
         if self._folder and (shell := get_ipython()) and shell.display_formatter:
             formatter = shell.display_formatter.mimebundle_formatter
             formatter.for_type_by_name("popmodels.plot.explorer", "Explorer", partial(_keep_frames, self._folder))
+            Picture.watched = not unattended()
 
     def figure(
         self,

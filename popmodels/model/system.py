@@ -1,7 +1,7 @@
 """A model's equations without its numbers: all that is derived from the text, once for every set of parameters."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from popmodels.model.populations import find_populations
 
 # Stands for a density of zero, where a per-capita rate may be 0/0. Its square does not yet underflow.
 TINY = 1e-150
+_SLOPES_KEPT = 4096  # derivatives of parts of rates: enough for the third derivatives of a few models
 
 TIME = sp.Symbol("t", real=True)
 CLOCK, COSINE, SINE = CLOCKS = "clock_time", "clock_cos", "clock_sin"  # the variables that stand for it; see `seasons`
@@ -137,7 +138,23 @@ class System:
 
 def derivative(expression: sp.Expr, x: sp.Symbol) -> sp.Expr:
     """Differentiate, writing ``k*x^(k-1)`` where SymPy has ``k*x^k/x``, which is 0/0 at ``x = 0``."""
-    result = expression.diff(x)
+    result = _slope(expression, x)
     if all(power.exp.is_Number for power in result.atoms(sp.Pow)):
         return result
     return sp.powsimp(result, combine="exp", deep=True)
+
+
+@lru_cache(maxsize=_SLOPES_KEPT)
+def _slope(expression: sp.Expr, x: sp.Symbol) -> sp.Expr:
+    """``expression.diff(x)``, term for term. SymPy takes several times as long, asking of each part if it is zero."""
+    parts = expression.args
+    if x not in expression.free_symbols:
+        return sp.S.Zero
+    if expression.is_Add:
+        return sp.Add(*(_slope(part, x) for part in parts))
+    if expression.is_Mul:
+        slopes = {i: slope for i, part in enumerate(parts) if (slope := _slope(part, x)) is not sp.S.Zero}
+        return sp.Add(*(sp.Mul(*parts[:i], slope, *parts[i + 1 :]) for i, slope in slopes.items()))
+    if expression.is_Pow and expression.exp.is_Number:
+        return expression * (_slope(expression.base, x) * expression.exp / expression.base)
+    return expression.diff(x)

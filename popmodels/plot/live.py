@@ -75,6 +75,8 @@ class Slider(widgets.FloatSlider):
 class Picture(widgets.Image):
     """One figure, outside pyplot so that nothing piles up, whose pixels replace the last ones in a single step."""
 
+    watched = True  # False in a kernel whose widgets nobody will see, which then paints none
+
     @styled()
     def __init__(self) -> None:
         super().__init__(format="png", layout={"width": "360px", "max_width": "100%", "margin": "0"})
@@ -107,6 +109,8 @@ class Picture(widgets.Image):
     @styled()
     def redraw(self, draw: Callable[[Any], object]) -> None:
         """Replace what the axes show by what ``draw(ax)`` puts there."""
+        if not self.watched:
+            return
         ax: Any = self._ax
         for artist in self._data():
             artist.remove()
