@@ -99,6 +99,7 @@ def _prepare() -> None:
     sys.modules.update(dict.fromkeys(_NOT_IMPORTED))  # type: ignore[arg-type]
     from matplotlib.figure import Figure
 
+    from popmodels.compendium.reuse import reusing
     from popmodels.plot.style import styled
 
     for name in _ALSO_IMPORTED:
@@ -109,10 +110,11 @@ def _prepare() -> None:
     logistic = popmodels.Model({"x": "x*(1 - x)"}, {})
     popmodels.simulate(logistic, 1, [2])
     popmodels.equilibria(logistic)
-    with styled():
+    with styled(), reusing():
         figure = Figure()
         figure.text(0, 0, "a $b$")
-        figure.savefig(io.BytesIO(), format="pdf")
+        for kind in ("png", "pdf"):
+            figure.savefig(io.BytesIO(), format=kind)
     gc.freeze()  # so that no copy searches these objects, and so copies their memory
     gc.enable()
 

@@ -21,6 +21,7 @@ from popmodels.compendium.claims import OUR_SOURCE, card, claims_table, judged
 from popmodels.compendium.evidence import Checks
 from popmodels.compendium.parameters import ANALYSIS_PARAMETERS, checked, injected_names
 from popmodels.compendium.results import FORMAT, FRAMES_FILE, OUTPUT_VARIABLE
+from popmodels.compendium.reuse import reusing
 from popmodels.compendium.tables import Output, Words, figure_numbers, plain, table
 from popmodels.compendium.texts import PaperTexts
 from popmodels.compile.notice import unattended
@@ -73,9 +74,10 @@ class Gallery:
         if None in words.values():
             stored = self._texts.entry("figures", name, fill or {})
             words = {key: stored[key] if text is None else text for key, text in words.items()}
-        png = figures.render(figure)
-        if self._folder:
-            figures.write(figure, png, self._folder / "figures" / name, data)
+        with reusing():
+            png = figures.render(figure)
+            if self._folder:
+                figures.write(figure, png, self._folder / "figures" / name, data)
         plt.close(figure)
         self._figures[name] = record = {"name": name, **words}
         display_figure(png, record, width=round(_PIXELS_PER_INCH * figure.get_figwidth()))
