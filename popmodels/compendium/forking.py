@@ -6,6 +6,7 @@ That process runs no notebook, so each kernel still starts clean. Forking is saf
 import contextlib
 import gc
 import io
+import itertools
 import json
 import os
 import signal
@@ -33,12 +34,12 @@ _NOTEBOOK_COLUMNS = 20  # of a DataFrame: pandas chooses this when it is importe
 
 
 class Ancestor:
-    """The process that kernels are copied from. It ends with this one, and its copies with it."""
+    """The process that kernels are copied from. It ends with this one, and its ``copies`` with it."""
 
-    def __init__(self, env: Mapping[str, str]) -> None:
+    def __init__(self, env: Mapping[str, str], copies: int) -> None:
         self._turn = threading.Lock()
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
+            [sys.executable, "-P", "-m", __name__, str(copies)],
             env={**env, "MPLBACKEND": _INLINE_FIGURES},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -48,7 +49,7 @@ class Ancestor:
         )
 
     def fork(self, arguments: list[str], env: Mapping[str, str], folder: str) -> "_Copy | None":
-        """A new kernel, or None if this process has ended."""
+        """A new kernel, or None if this process has ended or has made all its copies."""
         process: Any = self._process
         with self._turn, contextlib.suppress(OSError, ValueError, psutil.Error):
             process.stdin.write(json.dumps([arguments, dict(env), folder]).encode() + b"\n")
@@ -129,19 +130,21 @@ def _become_kernel(parent: int, arguments: list[str], env: dict[str, str], folde
     sys.exit()
 
 
-def _serve() -> None:
+def _serve(copies: int) -> NoReturn:
     """For each line of input, fork a kernel and answer with its process id."""
     answers, parent = os.dup(sys.stdout.fileno()), os.getpid()
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # whatever a library prints is no answer
     _prepare()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that no kernel stays behind as a zombie
-    for line in sys.stdin:
+    for line in itertools.islice(sys.stdin, copies):
         if pid := os.fork():
             os.write(answers, f"{pid}\n".encode())
         else:
             os.close(answers)
             _become_kernel(parent, *json.loads(line))
+    # The kernels end with this process, so it stays, but without the libraries that it holds in memory.
+    os.execv(sys.executable, [sys.executable, "-I", "-S", "-c", "import sys; sys.stdin.read()"])
 
 
 if __name__ == "__main__":
-    _serve()
+    _serve(int(sys.argv[1]))

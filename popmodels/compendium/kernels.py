@@ -43,13 +43,13 @@ class NotebookError(Exception):
 class Kernels:
     """Executes notebooks, from any number of threads, until it is told to stop.
 
-    For ``several`` notebooks, the kernels share their imports where that is possible; see `forking`.
+    If several ``notebooks`` are to come, the kernels share their imports where that is possible; see `forking`.
     """
 
-    def __init__(self, several: bool = False) -> None:
+    def __init__(self, notebooks: int = 1) -> None:
         self.stopped = False
         self._env = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"} | _ONE_THREAD
-        self._ancestor = Ancestor(self._env) if several and sys.platform == "linux" else None
+        self._ancestor = Ancestor(self._env, notebooks) if notebooks > 1 and sys.platform == "linux" else None
         self._running: set[int] = set()
 
     def stop(self) -> None:

@@ -90,7 +90,7 @@ def run(jobs: Sequence[Job], report: Callable[[Job, float], None] = lambda job, 
 
 def _run_side_by_side(jobs: Sequence[Job], report: Callable[[Job, float], None]) -> list[str | None]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    kernels, pool = Kernels(several=len(jobs) > 1), ThreadPoolExecutor(min(cores + 1, _MOST_KERNELS))
+    kernels, pool = Kernels(notebooks=len(jobs)), ThreadPoolExecutor(min(cores + 1, _MOST_KERNELS))
     replaced: list[Path] = []
 
     def attempt(job: Job) -> str | None:

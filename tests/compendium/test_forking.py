@@ -37,7 +37,7 @@ def run(tmp_path_factory):
 
 @pytest.fixture
 def kernels():
-    kernels = Kernels(several=True)
+    kernels = Kernels(notebooks=2)
     yield kernels
     kernels.stop()
 
@@ -48,6 +48,8 @@ def test_forked_kernels_start_clean_and_give_the_outputs_of_a_fresh_one(run, ker
     assert ours == psutil.Process().pid != ancestor == same
     assert first == second == fresh
     assert fresh[0][0].text.startswith("False") and "image/png" in fresh[1][0].data
+    assert psutil.Process(ancestor).memory_info().rss < 50e6  # with its libraries, it takes over 300 MB
+    assert run(kernels) == (ours, fresh)  # one more than was announced
     kernels.stop()
     assert not psutil.pid_exists(ancestor)
 

@@ -37,8 +37,8 @@ def test_a_signal_just_as_the_kernels_are_made_still_stops_them(tmp_path, monkey
     made = []
 
     class Signalling(run.Kernels):
-        def __init__(self, several):
-            super().__init__(several)
+        def __init__(self, notebooks):
+            super().__init__(notebooks)
             made.append(self)
             signal.raise_signal(signal.SIGTERM)
 
