@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from popmodels.compile.jit import call, inner, lazy
 from popmodels.compile.reference import by_reference
-from popmodels.solve.workspace import LINEAR, Array, Field, Work, decode, inlined, interpolate, rates, speed
+from popmodels.solve.workspace import LINEAR, LOG, Array, Field, Work, decode, inlined, interpolate, rates, speed
 
 # Looking for an edge within a step.
 SAMPLES = 5  # of each guard: enough for three second differences, which show how far it could dip between them
@@ -22,6 +22,7 @@ _UNDEFINED_SLACK = 1e300  # stands for an infinite change in a margin, so that a
 _NEAR_RTOLS = 100.0  # the near one in units of rtol, so that it reaches past the error of the last steps
 _NEAREST = 1e-8  # and its least value, so that differences of the rates stand well above their rounding
 _FARTHER = 100.0  # over this many times the distance, a smooth rate changes as many times more, and a jump no more
+_LOG_REACH = 1.0 / _FARTHER  # a long logarithm's size adds no more to it: over many e-foldings, smooth rates overflow
 _JUMP_SHARE = 0.5  # so it is a jump if this share of the far change lies within the near distance
 _POLE_SHARE = 0.1  # it is a pole if the rates fall to this share on both sides, which smooth ones cannot do so soon
 
@@ -152,10 +153,11 @@ def singularity(field: Field, work: Work, rtol: float) -> int:
     for i in range(n):
         state[i] = work.u[i]
     for i in range(n):
+        size = min(work.size[i], max(1.0, _LOG_REACH / near)) if field.kind[i] == LOG else work.size[i]
         for distance in (_FARTHER * near, near):
             fallen = 0
             for side in (-1.0, 1.0):
-                state[i] = work.u[i] + side * distance * work.size[i]
+                state[i] = work.u[i] + side * distance * size
                 fallen += not rates(field, state, other) or speed(work, other) < _POLE_SHARE * here
                 for j in range(n):
                     across[j] = other[j] if side < 0.0 else other[j] - across[j]

@@ -21,6 +21,7 @@ import popmodels as pm
         pytest.param(101, 17, "invasion", id="a closed epidemic is not permanent"),
         pytest.param(102, 89, "bifurcations", id="a fold is listed once"),
         pytest.param(102, 1, "bifurcations", id="a slow invader's cycles are no neutral family"),
+        pytest.param(1, 388, "outcomes", id="an epidemic fades beside a class that is empty already"),
     ],
 )
 def test_it_is_right(seed, number, tool):

@@ -73,6 +73,16 @@ def test_legs_carry_the_depth():
     assert_allclose(advance(PATCHES, down, p, 100, 1e-9, stop).u[0, 1:3], np.log(0.5), atol=1e-6)
 
 
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8, 1e-10])
+def test_an_inflow_from_a_great_depth_is_no_pole(rtol):
+    model = SEIR.with_parameters(b=0.3)
+    decay = np.linalg.eigvals([[-0.5, 0.3], [0.5, -1 / 3]]).max() - 1 / 25550
+    for depth in (1e9, 1e10, 9e10):
+        run = integrate(model, [1e6, -depth, -depth, 0], [0, 1e9], rtol=rtol, internal=True)
+        assert run.status == "completed"
+        assert_allclose(run.u[1:3], decay * 1e9 - depth, rtol=10 * rtol)
+
+
 def test_an_empty_patch_is_filled_from_a_deep_one():
     model = pm.Model({"x": "y - x", "y": "x - y"})
     u = integrate(model, [-5000, -np.inf], [0, 1], internal=True).u

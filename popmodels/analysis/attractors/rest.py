@@ -68,7 +68,9 @@ def bound_for_equilibrium(members: Members, v: Array, sinking: Mask | bool) -> R
     rates = eigenvalues(check.matrix, members.lanes)
     size, at_start = abs(rates), rates.real.copy("F")
     afar = np.flatnonzero(check.solved & (fading.any(1) | (zeros.distance > _LINEAR)))
-    at_start[afar] = eigenvalues(pick(zeros.matrices[0], afar), members.lanes).real
+    first = pick(zeros.matrices[0], afar)
+    np.copyto(first, check.matrix[afar], where=(zeros.v[afar] == -np.inf)[..., None])  # one stand-in for what is absent
+    at_start[afar] = eigenvalues(first, members.lanes).real
     spiral, fastest = _SPIRAL_SLACK * distance * abs(rates.imag), size.max(1, keepdims=True)
     likely = alike(at_start, rates.real, spiral + _CONTINUUM_SLACK * fastest)
     likely |= fading.any(1) | (zeros.distance < _EXACT)

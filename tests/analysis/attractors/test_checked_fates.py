@@ -39,6 +39,12 @@ def test_an_infection_is_judged_as_a_whole_however_deep_its_trough():
     assert result.survives.values.tolist() == [[True, False, False, False]] * 2 + [[True] * 4] * 3
 
 
+def test_every_infection_below_its_threshold_is_seen_to_fade_though_the_recovered_are_gone_already():
+    grid = {"b": np.linspace(0.05, 0.39, 12), "s": np.geomspace(0.05, 2, 12), "mu": np.geomspace(1e-5, 1e-2, 8)}
+    result = pm.outcomes(model(SEIR, [9900, 0, 100, 0], DAYS | {"N": 1e4, "g": 0.4}), parameters=grid)
+    assert (result.regime == "equilibrium").all() and (result.survives == (result.species == "S")).all()
+
+
 def test_an_infection_is_absent_only_if_all_its_classes_are():
     result = pm.outcomes(model(SEIR, [9e5, 0, 0, 1e5], DAYS), {"E": [0, 1e-280], "I": [0, 1e-280]})
     np.testing.assert_allclose(result.S, [[1e6, 500097.9], [500097.9, 500097.9]], rtol=1e-7)
