@@ -191,16 +191,24 @@ def test_lorenz_cycles_end_in_the_homoclinic_explosion():
 
 
 def test_hastings_and_powell():
-    (simple, doubled, fourfold), points = follow(FOOD_CHAIN, (2, 2.4))  # a run finds the last
-    (first, once), (second, twice), _ = places(points)
+    (simple, doubled, fourfold), points = follow(FOOD_CHAIN, (2, 2.388))  # runs find the last, which attracts there
+    (first, once), (second, twice) = places(points)
     assert first == second == fourfold.start == "period-doubling" and fourfold.parameter[0] == twice
-    assert ["not followed" in point.note for point in points] == [False, False, True]
+    assert fourfold.stable[1:].all() and not any(point.note for point in points)
     for branch, value in ((simple, once), (doubled, twice)):
         row = np.flatnonzero(branch.stable)[-1]
         assert branch.parameter[row] == value and branch.multipliers[row].real.min() == near(-1, 1e-6)
         cycle = pm.limit_cycle(pm.Model(FOOD_CHAIN, {"k": branch.parameter[row - 2]}), [0.8, 0.2, 8])
         assert cycle.period == pytest.approx(branch.period[row - 2], rel=1e-8)
         assert cycle.multipliers == near(branch.multipliers[row - 2], 1e-4)
+
+
+def test_a_cascade_says_where_it_is_left():
+    branches, points = follow(FOOD_CHAIN, (2, 2.4))  # near chaos, rounding decides which unstable cycles a run passes
+    doublings = [point for point in points if point.kind == "period-doubling"]
+    ends = {branch.parameter[row] for branch in branches for row in (0, -1)}
+    left = ["not followed" in point.note for point in doublings]
+    assert any(left) and left == [point.parameters["k"] not in ends for point in doublings]
 
 
 def test_two_predators_coexist_on_cycles_between_their_invasion_points():
