@@ -22,7 +22,7 @@ _UNDEFINED_SLACK = 1e300  # stands for an infinite change in a margin, so that a
 _NEAR_RTOLS = 100.0  # the near one in units of rtol, so that it reaches past the error of the last steps
 _NEAREST = 1e-8  # and its least value, so that differences of the rates stand well above their rounding
 _FARTHER = 100.0  # over this many times the distance, a smooth rate changes as many times more, and a jump no more
-_LOG_REACH = 1.0 / _FARTHER  # a long logarithm's size adds no more to it: over many e-foldings, smooth rates overflow
+_LOG_REACH = 1.0 / _FARTHER  # keeps a deep logarithm's far probe to one e-folding; over many, smooth rates overflow
 _JUMP_SHARE = 0.5  # so it is a jump if this share of the far change lies within the near distance
 _POLE_SHARE = 0.1  # it is a pole if the rates fall to this share on both sides, which smooth ones cannot do so soon
 

@@ -69,7 +69,8 @@ def bound_for_equilibrium(members: Members, v: Array, sinking: Mask | bool) -> R
     size, at_start = abs(rates), rates.real.copy("F")
     afar = np.flatnonzero(check.solved & (fading.any(1) | (zeros.distance > _LINEAR)))
     first = pick(zeros.matrices[0], afar)
-    np.copyto(first, check.matrix[afar], where=(zeros.v[afar] == -np.inf)[..., None])  # one stand-in for what is absent
+    # What is absent has a made-up eigenvalue, which must be the same at both ends if they are to be compared.
+    np.copyto(first, check.matrix[afar], where=(zeros.v[afar] == -np.inf)[..., None])
     at_start[afar] = eigenvalues(first, members.lanes).real
     spiral, fastest = _SPIRAL_SLACK * distance * abs(rates.imag), size.max(1, keepdims=True)
     likely = alike(at_start, rates.real, spiral + _CONTINUUM_SLACK * fastest)

@@ -45,6 +45,14 @@ def test_every_infection_below_its_threshold_is_seen_to_fade_though_the_recovere
     assert (result.regime == "equilibrium").all() and (result.survives == (result.species == "S")).all()
 
 
+def test_stages_fade_or_persist_by_their_reproduction_number_beside_an_absent_predator():
+    text = "N' = N*(1 - N) - N*A; J' = f*N*A - (g + 0.3)*J; A' = g*J - 0.3*A - A*P; P' = P*(A - 0.1)"
+    grid = {"f": np.linspace(0.05, 1, 20), "g": np.geomspace(0.05, 5, 15)}
+    result = pm.outcomes(model(text, [1, 0.1, 0.1, 0], {"f": 1, "g": 1}), parameters=grid)
+    assert (result.regime == "equilibrium").all()
+    assert (result.survives.sel(species="A") == (result.f * result.g / (result.g + 0.3) > 0.3)).all()
+
+
 def test_an_infection_is_absent_only_if_all_its_classes_are():
     result = pm.outcomes(model(SEIR, [9e5, 0, 0, 1e5], DAYS), {"E": [0, 1e-280], "I": [0, 1e-280]})
     np.testing.assert_allclose(result.S, [[1e6, 500097.9], [500097.9, 500097.9]], rtol=1e-7)
