@@ -15,6 +15,7 @@ from popmodels.compendium.tables import plain
 from popmodels.model.errors import ModelError
 
 _MODEL = "model"  # what every notebook calls the model that it makes from its parameters
+_PARTS = ("report.part", "report.applies")  # a cell of the analysis that calls one makes results of that report
 
 
 class OutOfDate(InputRejected, ModelError):
@@ -43,6 +44,8 @@ class _Guard:
         self.edited: set[str] = set()  # parameters that no longer have those values
         self.old_model = False
         self.model_cell = ""  # the statement that first made the model, if a cell after the opening did
+        self.results: set[str] = set()  # names that the parts of an analysis have bound
+        self.old_results: set[str] = set()  # those that were not bound again since the last opening
         self.source: str | None = None  # of the running cell; None for the silent requests of a front end
         self.set_here: set[str] = set()
         self.bound_here: set[str] = set()
@@ -53,6 +56,7 @@ class _Guard:
     def open(self, opener: str, parameters: Collection[str]) -> None:
         values = {name: plain(self.namespace[name]) for name in parameters}
         self.old_model |= bool(self.model_cell) and values != self.values and _MODEL in self.namespace
+        self.old_results = self.results & self.namespace.keys()
         self.opener, self.values, self.edited = opener, values, set()
 
     def begin(self, info: Any) -> None:
@@ -73,6 +77,8 @@ class _Guard:
             self.check(read, bound | {node.arg for node in ast.walk(cell) if isinstance(node, ast.arg)})
         if _MODEL in assigned and not self.model_cell:
             self.model_cell = ast.unparse(cell.body[assigned.index(_MODEL)])
+        if any(ast.unparse(node) in _PARTS for node in ast.walk(cell) if isinstance(node, ast.Attribute)):
+            self.results |= bound
         self.bound_here |= bound
         return cell
 
@@ -81,15 +87,21 @@ class _Guard:
         if self.edited and (read & self.namespace.keys()) - self.independent:
             raise OutOfDate(
                 f"You changed {', '.join(sorted(self.edited))}, but the model still has the old values. "
-                f"Run the cell that calls {self.opener}(...), just under the parameters, {below}"
+                f"Run the cell that calls {self.opener}(...), under the parameters, {below}"
             )
         if self.old_model and _MODEL in read - bound:
             raise OutOfDate(f"The model still has the old parameters. Run the cell with `{self.model_cell}` {below}")
+        if old := self.old_results & (read - bound):
+            raise OutOfDate(
+                f"`{min(old)}` belongs to the analysis before this one. "
+                f"Run the cell that calls {self.opener}(...) {below}"
+            )
 
     def end(self, result: Any) -> None:
         same = {name for name in self.set_here if (plain(self.namespace.get(name)) == self.values.get(name)) is True}
         self.edited = (self.edited | self.set_here) - same
         self.old_model &= _MODEL not in self.bound_here
+        self.old_results -= self.bound_here
         self.source = None
 
 

@@ -53,9 +53,31 @@ def test_a_later_cell_says_which_cell_to_run(run):
 
 
 def test_an_analysis_is_guarded_too(run):
-    parameters, opening = cells("analyze")[:2]
+    parameters, imports, opening = cells("analyze")[:3]
     later = "assert model.parameters['K'] == changes.get('K', 4)"
-    for cell in (parameters, opening, later, parameters.replace("changes = {}", "changes = {'K': 5}")):
+    for cell in (parameters, imports, opening, later, parameters.replace("changes = {}", "changes = {'K': 5}")):
         assert run(cell) is None
     assert "Report(" in run(later)
     assert run(opening) is None and run(later) is None
+
+
+def test_an_analysis_shows_no_part_of_the_one_before(run):
+    parameters, imports, opening, *rest = cells("analyze")
+    compute = next(cell for cell in rest if 'report.part("Equilibria")' in cell)
+    show = next(cell for cell in rest if 'report.applies("Equilibria")' in cell)
+    edited = parameters.replace("changes = {}", "changes = {'K': 5}")
+    for cell in (
+        parameters,
+        imports,
+        opening,
+        compute,
+        show,
+        "before = equilibria, report.findings()",
+        edited,
+        opening,
+    ):
+        assert run(cell) is None
+    assert "`equilibria` belongs to the analysis before" in run(show)
+    assert run(compute) is None and "`marked` belongs" in run("marked")
+    assert run(show) is None and run("marked, before") is None  # the reader's own copies stay
+    assert run(opening) is None and "Report(" in run(show)  # the model's file may have changed
