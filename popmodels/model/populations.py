@@ -28,16 +28,16 @@ def find_populations(
 ) -> dict[tuple[int, ...], list[sp.Expr]]:
     """The populations among the variables ``candidates``, each with its rates in forms accurate when it is rare."""
     search, found = _SiphonSearch(rates, x), list[Members]()
-    pending = [search.largest_within(frozenset(candidates))]
+    pending = search.within(frozenset(candidates))
     for siphon in pending:  # grows as we go
         for member in sorted(siphon):
             if any(member in population and population <= siphon for population in found):
                 continue
             smallest = search.smallest_with(member, siphon)
-            if not any(search.largest_within(smallest - {other}) for other in smallest):
+            if not any(search.within(smallest - {other}) for other in smallest):
                 found.append(smallest)
                 # One that overlaps it lacks some member: {I, V} lies across the hosts {S, I} and the vectors {U, V}.
-                narrower = dict.fromkeys(search.largest_within(siphon - {other}) for other in sorted(smallest))
+                narrower = dict.fromkeys(each for other in sorted(smallest) for each in search.within(siphon - {other}))
                 pending += [each for each in narrower if each & smallest]
     accurate = {
         members: [_accurate(rates[i], [x[j] for j in members], signed) for i in members]
@@ -53,6 +53,12 @@ def _accurate(rate: sp.Expr, members: Sequence[sp.Symbol], signed: Collection[sp
     return parts and parts[0].xreplace({size: sp.S.One})
 
 
+def _divisors(rate: sp.Expr) -> set[sp.Symbol]:
+    """The symbols that stand in a denominator."""
+    powers = (power for power in rate.atoms(sp.Pow) if not power.exp.is_nonnegative)
+    return {symbol for power in powers for symbol in power.base.free_symbols}
+
+
 class _SiphonSearch:
     """Sets of variables whose rates all seem to vanish with the set."""
 
@@ -60,6 +66,7 @@ class _SiphonSearch:
         self.place = {symbol: i for i, symbol in enumerate(x)}
         self.inputs = [sorted(rate.free_symbols, key=str) for rate in rates]
         self.uses = [frozenset(self.place[s] for s in inputs if s in self.place) for inputs in self.inputs]
+        self.divisors = [sorted(self.place[s] for s in _divisors(rate) if s in self.place) for rate in rates]
         self.users = [{i for i, used in enumerate(self.uses) if j in used} for j in range(len(x))]
         self.rate = functools.cache(lambda i: evaluator([rates[i]], self.inputs[i]))
         self.vanishes = functools.cache(self._vanishes)
@@ -73,18 +80,29 @@ class _SiphonSearch:
                 return False
         return True
 
-    def largest_within(self, members: Members) -> Members:
+    def within(self, members: Members) -> list[Members]:
+        """Largest sets among ``members``: there is at most one, unless a rate holds a ratio.
+
+        ``I/(S + I)`` vanishes with I, but not with S and I together. So either its rate's variable goes, or S does.
+        One way is taken for all ratios, since their mixtures would double with each patch of a landscape.
+        """
+        ways = (self._largest(members, drop_divisors) for drop_divisors in (False, True))
+        return [siphon for siphon in dict.fromkeys(ways) if siphon]
+
+    def _largest(self, members: Members, drop_divisors: bool) -> Members:
         """What is left after dropping, again and again, each variable that can leave zero while the rest are there."""
         left, doubtful = set(members), set(members)
         while doubtful:
-            if not self.vanishes(i := doubtful.pop(), self.uses[i] & left):
-                left.remove(i)
-                doubtful |= self.users[i] & left
+            if (i := doubtful.pop()) in left and not self.vanishes(i, zero := self.uses[i] & left):
+                divisors = (j for j in self.divisors[i] if drop_divisors and j in zero)
+                dropped = next((j for j in divisors if self.vanishes(i, zero - {j})), i)
+                left.remove(dropped)
+                doubtful |= self.users[dropped] & left
         return frozenset(left)
 
     def smallest_with(self, member: int, siphon: Members) -> Members:
         """A part of ``siphon`` that holds ``member``, and from which no other variable can be dropped."""
         for other in sorted(siphon - {member}, reverse=True):
-            if other in siphon and member in (smaller := self.largest_within(siphon - {other})):
-                siphon = smaller
+            if other in siphon:
+                siphon = next((smaller for smaller in self.within(siphon - {other}) if member in smaller), siphon)
         return siphon

@@ -23,6 +23,16 @@ def populations(model):
         ({"J": "A - J", "A": "J - A*P", "L": "P*A - L", "P": "L - P"}, ["JA", "LP"]),
         ({"a": "a + c - a*b", "b": "b + c - a*b", "c": "(a + c)*b + (b + c)*a - c"}, ["ac", "bc"]),  # two strains
         ({"S": "I - S*V", "I": "S*V - I", "U": "V - U*I", "V": "U*I - V"}, ["SI", "IV", "UV"]),
+        # Bites per host, per vector, or both: the infection vanishes by itself, but not with the healthy.
+        (
+            {"S": "S - S*V/(S + I)", "I": "S*V/(S + I) - I", "U": "V - U*I/(S + I)", "V": "U*I/(S + I) - V"},
+            ["S", "IV", "UV"],
+        ),
+        ({"S": "I - S*V/(S + I)", "I": "S*V/(S + I) - I", "U": "V - U*I/(U + V)", "V": "U*I/(U + V) - V"}, ["IV"]),
+        (
+            {"S": "I - S*V/(U + V)", "I": "S*V/(U + V) - I", "U": "V - U*I/(S + I)", "V": "U*I/(S + I) - V"},
+            ["SI", "IV", "UV"],
+        ),
         ({"E": "1 - exp(-I) - E", "I": "sqrt(E) - I"}, ["EI"]),
         ({"J": "0.001 + A - J", "A": "J - A"}, []),  # immigration
         ({"J": "A - J + max(0, y - 1e9)", "A": "J - A", "y": "1 - y"}, []),  # an inflow behind a distant switch

@@ -45,6 +45,18 @@ def test_a_host_that_grows_from_zero_is_no_dead_end(infection, b, permanent):
     assert graph.permanent is permanent and graph.community().rates == pytest.approx({"I": b - 0.5})
 
 
+def test_an_infection_that_bites_per_host_must_invade_too():
+    rates = {
+        "S": "(S + I)*(1 - S - I) - b*S*V/(S + I) + I",
+        "I": "b*S*V/(S + I) - I",
+        "U": "(U + V)*(2 - U - V) - b*U*I/(S + I) + V",
+        "V": "b*U*I/(S + I) - V",
+    }
+    graph = pm.invasion_graph(pm.Model(rates, {"b": 0.5}))  # R0 = b*sqrt(U/S) = 0.71, at S = 1 and U = 2
+    assert ("I", "V") in graph.populations and graph.permanent is False
+    assert graph.community("U").rates["I"] == pytest.approx(0.5 * 2**0.5 - 1)
+
+
 def test_closed_models_are_judged_on_their_set():
     rates = {"S": "0.01*R - 0.3*S*I", "I": "0.3*S*I - 0.1*I", "R": "0.1*I - 0.01*R"}
     graph = pm.invasion_graph(pm.Model(rates, initial={"S": 0.99, "I": 0.01, "R": 0}))
