@@ -31,6 +31,8 @@ _CYCLE_REACH = (
 _SHOOTING_RTOL = 1e-12  # near the best that the solvers can do, since results are differenced
 _NUDGE = 2e-7  # of the differences: about the root of the error of a shot, which balances noise and curvature
 _MULTIPLIER_ERROR = 1e-4  # what those differences leave in a multiplier
+_SHEARED = 20  # forward differences are off by the nudge times a derivative's square, which reaches that error here
+_MOST_SHIFT = 1e-4  # a nudge of central differences moves a shot's end no further; by trial on Lotka-Volterra cycles
 _MULTIPLIER_SLACK = 1e-3  # ten times that, for comparing two multipliers and for an orbit that is likely to be neutral
 _CLOSED_AT_ONCE = 1e-6  # an orbit that is this near to closed when first tried is likely to be neutral
 _LEAST_INFLUENCE = 1e-4  # below _MULTIPLIER_ERROR, a species' effect on the others is noise
@@ -169,18 +171,33 @@ class _ReturnMap:
     def __init__(self, members: Members, period: Array, amplitude: Array, steps: int) -> None:
         self.members, self.period, self.amplitude, self.steps = members, period.copy(), amplitude, steps
 
-    def _flow(self, rows: Rows, v: Array) -> tuple[Array, Array]:
-        """The displacement over one period, and its derivative by forward differences."""
+    def _flow(self, rows: Rows, v: Array, rough: bool) -> tuple[Array, Array]:
+        """The displacement over one period, and its derivative.
+
+        Where a neighbouring orbit has quite another period, it ends far along a bend of the flow. Forward differences
+        take that bend for attraction, so such members are measured again, with central ones.
+        """
+        nudge = _NUDGE * np.sqrt(self.amplitude[rows])
+        moved, effect = self._differences(rows, v, nudge)
+        shear = abs(effect).max((1, 2))
+        if not rough and len(again := np.flatnonzero(shear > _SHEARED)):
+            nudge = np.minimum(nudge[again], _MOST_SHIFT / shear[again])
+            ahead, behind = (self._differences(rows[again], v[again], side * nudge)[1] for side in (1, -1))
+            effect[again] = (ahead + behind) / 2
+        return moved, effect
+
+    def _differences(self, rows: Rows, v: Array, nudge: Array) -> tuple[Array, Array]:
+        """The displacement over one period, and its derivative from nudges to one side."""
         n = v.shape[1]
-        each, nudge = np.repeat(rows, n + 1), _NUDGE * np.sqrt(self.amplitude[rows, None, None])
+        each, nudge = np.repeat(rows, n + 1), nudge[:, None, None]
         starts = (v[:, None] + nudge * np.eye(n + 1, n, -1)).reshape(-1, n)
         moved = _shoot(self.members[each], starts, self.period[each], self.steps).reshape(-1, n + 1, n)
         return moved[:, 0], ((moved[:, 1:] - moved[:, :1]) / nudge).transpose(0, 2, 1)
 
-    def linearise(self, rows: Rows, v: Array) -> tuple[Array, Array]:
+    def linearise(self, rows: Rows, v: Array, rough: bool = False) -> tuple[Array, Array]:
         """The relative change in the state from one return to the next, and its derivative."""
         density, n = self.members.system.density, v.shape[1]
-        moved, effect = self._flow(rows, v)
+        moved, effect = self._flow(rows, v, rough)
         velocity, monodromy = self.members[rows].motion(v + moved)[0], effect + np.eye(n)
 
         # The section is set by a fast variable, but not by a species that is dying out: such a one affects nothing.
@@ -207,7 +224,8 @@ class _ReturnMap:
 def bound_for_cycle(members: Members, v: Array, period: Array, amplitude: Array, steps: int) -> tuple[Limit, Array]:
     """The members that are bound for a cycle of about that ``period``, and their corrected periods."""
     returns = _ReturnMap(members, period, amplitude, steps)
-    returns.linearise(np.arange(len(v)), v)  # for its period: with a rough one, a neutral cycle would not look neutral
+    # Only for the period: unless that is right, a neutral cycle does not look neutral.
+    returns.linearise(np.arange(len(v)), v, rough=True)
     zeros = newton(returns.linearise, members, v, _CYCLE_REACH * amplitude, _MAP)
     decay = np.sort(1 - abs(1 + np.linalg.eigvals(zeros.matrices)))  # how far multipliers are inside the unit circle
     blur = np.where(zeros.distance < _CLOSED_AT_ONCE, _MULTIPLIER_SLACK, _MULTIPLIER_ERROR)[:, None]

@@ -191,3 +191,16 @@ def test_a_run_stops_soon_after_it_comes_to_rest_and_one_that_creeps_gets_there(
     result = pm.outcomes(rivals, parameters={"a": a})
     assert result.x.values == pytest.approx((1 - a) / (1 - a / 2), rel=1e-8)
     assert result.t_end[0] < 100
+
+
+def test_large_lotka_volterra_cycles_are_neutral():
+    centre = pm.Model({"x": "x*(a - y)", "y": "y*(x - 1)"}, {"a": 1})
+    result = pm.outcomes(centre, {"x": np.geomspace(5, 100, 40), "y": 1}, {"a": [0.1, 1, 5]})
+    assert (result.regime == "cycle").all() and result.neutral.all()
+
+
+def test_a_cycle_whose_period_depends_sharply_on_its_size():
+    spiking = "x' = x*(1 - x/300) - x*y/(1 + x); y' = 100*y*(2*x/(1 + x) - 1)"
+    result = fate(spiking, [1, 1])
+    assert result.regime == "cycle" and not result.neutral
+    assert result.period == pytest.approx(593.5723, rel=1e-6)  # LSODA on the logarithms, at 1e-11
