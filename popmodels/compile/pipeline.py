@@ -13,7 +13,7 @@ from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.typing import Context
 
 from popmodels.compile.notice import compiling
-from popmodels.compile.shortcuts import SHORTCUTS, DirectElements
+from popmodels.compile.shortcuts import SHORTCUTS, DirectLowering
 
 
 class _Library(JITCodeLibrary):
@@ -82,7 +82,7 @@ def _no_collections() -> Iterator[None]:
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(typed_passes.NativeLowering):
     _name = "popmodels_lowering"
-    lowering_class = DirectElements
+    lowering_class = DirectLowering
 
 
 # Left out are the passes for closures, comprehensions, ``with``, literal arguments and expressions in whole arrays.
@@ -108,7 +108,8 @@ class Pipeline(Compiler):
     def define_pipelines(self) -> list[Any]:
         manager = PassManager("popmodels")
         for each in _PASSES:
-            manager.add_pass(each)
+            if each is not typed_passes.IRLegalization or self.state.flags.nrt:  # it only places the releases of memory
+                manager.add_pass(each)
         manager.finalize()
         return [manager]
 

@@ -1,7 +1,8 @@
 """Shorter ways to the same machine code, from numba's own parts.
 
 numba writes some built-in functions in Python, and so compiles a small program for each of them and each list of
-argument types. It reaches an element of an array by the route that it takes for a slice.
+argument types. It reaches an element of an array by the route that it takes for a slice, and a loop over a range costs
+it a hundred instructions.
 """
 
 import operator
@@ -15,6 +16,7 @@ from numba.core.lowering import Lower
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.cpython.builtins import do_minmax
+from numba.cpython.numbers import static_power_impl
 from numba.extending import lower_builtin
 from numba.np.arrayobj import _empty_nd_impl, _parse_shape, fix_integer_index, load_item, store_item
 
@@ -71,8 +73,51 @@ SHORTCUTS = {
 }
 
 
-class DirectElements(Lower):
-    """Emits ``a[i, j]`` as an address and a load or store."""
+class DirectLowering(Lower):
+    """Emits ``a[i, j]`` as an address, a loop over a range as a counter and a comparison, and a power as products."""
+
+    def lower_expr(self, result: Any, expression: Any) -> Any:
+        if expression.op == "getiter" and isinstance(self.typeof(expression.value.name), types.RangeType):
+            return self._begin_loop(result, expression.value.name)
+        if expression.op == "iternext" and isinstance(self.typeof(expression.value.name), types.RangeIteratorType):
+            return self._next_turn(result, expression.value.name)
+        if expression.op in ("pair_first", "pair_second") and isinstance(result, types.Number | types.Boolean):
+            return self.builder.extract_value(self.loadvar(expression.value.name), int(expression.op == "pair_second"))
+        return super().lower_expr(result, expression)
+
+    def _begin_loop(self, iterator: Any, name: str) -> Any:
+        start, stop, step = cgutils.unpack_tuple(self.builder, self.loadvar(name), 3)
+        counter = cgutils.alloca_once_value(self.builder, start)
+        return self._structure(iterator, counter, stop, step)
+
+    def _next_turn(self, pair: Any, name: str) -> Any:
+        builder = self.builder
+        counter, stop, step = cgutils.unpack_tuple(builder, self.loadvar(name), 3)
+        at = builder.load(counter)
+        builder.store(builder.add(at, step, flags=["nsw"]), counter)
+        rising = builder.icmp_signed(">", step, step.type(0))
+        more = builder.select(rising, builder.icmp_signed("<", at, stop), builder.icmp_signed(">", at, stop))
+        return self._structure(pair, at, more)
+
+    def _structure(self, kind: Any, *members: Any) -> Any:
+        """A value with these first members, made without a place in memory."""
+        value = self.context.get_constant_null(kind)
+        for position, member in enumerate(members):
+            value = self.builder.insert_value(value, member, position)
+        return value
+
+    def lower_binop(self, result: Any, expression: Any, operation: Any) -> Any:
+        base, exponent = self.typeof(expression.lhs.name), self.typeof(expression.rhs.name)
+        whole = isinstance(exponent, types.IntegerLiteral) and exponent.literal_value > 0
+        if operation is operator.pow and whole and isinstance(base, types.Integer | types.Float):
+            signature = result(base, types.Omitted(exponent.literal_value))
+            return static_power_impl(self.context, self.builder, signature, [self.loadvar(expression.lhs.name)])
+        return super().lower_binop(result, expression, operation)
+
+    def delvar(self, name: str) -> None:
+        """Only a variable that holds a count of references needs to be cleared."""
+        if self.context.enable_nrt and self.context.data_model_manager[self.typeof(name)].contains_nrt_meminfo():
+            super().delvar(name)
 
     def _element(self, array: Any, index: Any) -> Any:
         """The address, or None unless this is one element of a contiguous array and bounds are not being checked."""

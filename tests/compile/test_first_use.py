@@ -1,5 +1,6 @@
 """A first use compiles only what it reaches, and says once that it does."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -85,6 +86,40 @@ def test_elements_are_reached_as_in_python():
         ours, theirs = ((np.arange(24.0).reshape(2, 3, 4), np.zeros(3, bool)) for _ in range(2))
         assert compiled(*ours, i) == shuffle(*theirs, i)
         np.testing.assert_equal(ours, theirs)
+
+
+def test_loops_turn_as_in_python():
+    def turns(start, stop, step, out):
+        steps, last = range(start, stop, step), 99
+        for last in steps:
+            for inside in steps:  # the same range, from its start again
+                out[last] += inside
+                if inside == last:
+                    break
+        for unsigned in range(np.uint64(abs(start)), np.uint64(abs(stop))):
+            out[unsigned] += 100
+        return last
+
+    compiled = jit(turns)
+    for bounds in itertools.product((-4, 0, 3), (-4, -1, 3, 7), (-3, -1, 1, 2)):
+        ours, theirs = np.zeros((2, 12))
+        assert compiled(*bounds, ours) == turns(*bounds, theirs)
+        np.testing.assert_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("x", [-3, 2, -1.5, 0.25])
+def test_powers_are_as_in_python(x):
+    def powers(x):
+        return x**1, x**2, x**5, x**0, (x / 1) ** -2, 2.0**x
+
+    assert jit(powers)(x) == pytest.approx(powers(x), rel=1e-15)
+
+
+def test_an_exact_root_compiles_no_step_of_newtons_method(tmp_path):
+    script = "import popmodels as pm; assert len(pm.equilibria(pm.Model({'x': 'x*(1 - x/4)'}))) == 2"
+    subprocess.run([sys.executable, "-c", script], env={**os.environ, "POPMODELS_CACHE": str(tmp_path)}, check=True)
+    assert "_newton" in stored(tmp_path)
+    assert not {"_direction", "_damp", "_take_step", "eliminate"} & set(stored(tmp_path))
 
 
 def test_a_smooth_run_compiles_no_stiff_solver_and_the_notice_is_given_once(tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from popmodels.analysis.linear import COMPLETE, eliminate
-from popmodels.compile.jit import call, inner, jit
+from popmodels.compile.jit import call, inner, jit, lazy
 from popmodels.compile.system import compiled_system
 from popmodels.model.coordinates import typical_sizes
 from popmodels.model.model import Model, parameter_vector
@@ -84,7 +84,7 @@ def _linearise(kernels: Any, invariant: Any, p: Any, x: Any, work: Any, a: Any, 
     return worst
 
 
-@inner
+@lazy
 def _direction(a: Any, free: Any, step: Any) -> None:
     """Newton's step in the free variables. Complete pivoting copes with spare equations and with continua."""
     n = len(free)
@@ -101,7 +101,7 @@ def _direction(a: Any, free: Any, step: Any) -> None:
         step[j] *= -a[j, n]
 
 
-@inner
+@lazy
 def _take_step(x: Any, step: Any, density: Any, invariant: Any) -> tuple[bool, bool]:
     """Move ``x``. Returns whether that was by more than rounding, and whether it has left the sizes that are searched.
 
@@ -133,7 +133,7 @@ def _residual(kernels: Any, invariant: Any, p: Any, x: Any, work: Any, size: Any
     return total
 
 
-@inner
+@lazy
 def _damp(
     kernels: Any, invariant: Any, density: Any, p: Any, start: Any, step: Any, x: Any, work: Any, size: Any
 ) -> None:
