@@ -40,6 +40,7 @@ _CONSTANTS_AT_ONCE = 12  # in one function, since several short ones compile far
 # The error and the step.
 _NONZERO = 1e-300  # is added to divisors, since lanes cannot branch round 0/0
 _OF_PEAK = 1e-3  # a signed variable passes through zero, where this share of its peak sets the scale
+_NO_DRAIN = 1e-3  # a smaller fall, as a share of a density, limits no step; and its powers would be slow denormals
 _FIRST_STEP = 0.2  # of the shortest time scale at the start; a rejection costs little here
 _MOST_SHRINKING, _MOST_GROWTH = 0.2, 4.0  # of the step at one time, since the estimate holds only near this step
 
@@ -252,25 +253,26 @@ class Stepper:
 
         Accuracy alone sets no limit to a step where the solution is a polynomial.
         """
-        w, fall = f.load(STATE + i), larger(0, -1 * reduce(smaller, self._slopes(f, i)))
-        return (w > 0).choose(power(smaller(1 / _MOST_SHRINKING, h * fall / w), 16), 0)
+        w = f.load(STATE + i)
+        drained = larger(_NO_DRAIN, -h * reduce(smaller, self._slopes(f, i)) / w)
+        return (w > 0).choose(power(smaller(1 / _MOST_SHRINKING, drained), 16), 0)
 
     def _is_safe(self, f: Function, new: Sequence[Vector]) -> Vector:
         """Whether the step stayed clear of everything that needs the scalar solver's care."""
         system, safe = self.system, f.load(TROUBLE) < 1
+        roots = {system.symbolic.x[i]: (w > 0).choose(w, 1) for i, w in enumerate(new) if system.invariant[i]}
         for i, w in enumerate(new):
             rooted, delicate = system.invariant[i], system.delicate[i]
             safe &= abs(w) < (_LARGEST_ROOT if rooted else _LARGEST)
             if system.density[i]:
                 safe &= w >= 0
             if rooted:
-                safe &= (w > 0).choose(w, 1) > (_TINY_ROOT if delicate else _TINY_ROOT * f.load(WARY))
+                safe &= roots[system.symbolic.x[i]] > (_TINY_ROOT if delicate else _TINY_ROOT * f.load(WARY))
             if system.density[i] and not rooted:
                 old, least, most = f.load(STATE + i), *(reduce(pick, self._slopes(f, i)) for pick in (smaller, larger))
                 safe &= (w > 0).choose((w < old).choose(w, 1), 1) > (_LEAST_DELICATE if delicate else LEAST_FED)
-                for x, source, is_root in zip(system.symbolic.x, new, system.invariant, strict=True):
-                    if is_root and system.symbolic.g[i].has(x):  # its inflow may have underflowed
-                        safe &= (w > LEAST_FED).choose(1, (source > 0).choose(source, 1)) > _TINY_ROOT
+                if sources := [root for x, root in roots.items() if system.symbolic.g[i].has(x)]:
+                    safe &= (w > LEAST_FED).choose(1, reduce(smaller, sources)) > _TINY_ROOT  # or its inflow underflows
                 safe &= (old > 0).choose(0, least + _SLIGHT_DIP * most) >= 0
         for i in range(system.n, len(self.outputs)):  # the domain's margins
             least, most = (reduce(pick, self._slopes(f, i)) for pick in (smaller, larger))
