@@ -131,7 +131,8 @@ def _guesses(junctions: Junctions, value: float, start: np.ndarray) -> Iterator[
         late, peak = x[len(x) // 2 :], np.maximum(peak, abs(x).max(axis=0))
         low, high = late.min(axis=0), late.max(axis=0)
         faded = system.density & (high <= FADED * np.minimum(peak, junctions.sizes))
-        moving = ~faded & (high - low > AT_REST * np.where(system.density, high, peak))
+        least_swing = AT_REST * np.where(system.density, high, peak)
+        moving = ~faded & (high - low > least_swing)
         if (run.status != "completed" and (season or run.status != "stalled")) or run.on_switch or not moving.any():
             break
         offsets = (x - x[-1])[:, moving] / (high - low)[moving]
@@ -144,7 +145,9 @@ def _guesses(junctions: Junctions, value: float, start: np.ndarray) -> Iterator[
         yield _through(junctions, chart, edges, still, state == 0)
     if period:
         lap = x[run.t >= run.t[-1] - period] * ~faded
-        if not junctions.holds(outline(value, period, np.array([lap.min(axis=0), lap.max(axis=0)]))):
+        extremes = np.array([lap.min(axis=0), lap.max(axis=0)])
+        swings = season or (extremes[1] - extremes[0] > least_swing).any()  # or it is the last turn of a spiral
+        if swings and not junctions.holds(outline(value, period, extremes)):
             t = run_from(u, period).t
             edges = np.append(t[:-ROWS_PER_INTERVAL:ROWS_PER_INTERVAL], period)
             x = system.coordinates.decode(run_from(u, _node_times(edges)).x)
