@@ -27,6 +27,10 @@ _REASON_LENGTH = 500  # characters of a cell's error: a few lines of a terminal
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 # Notebooks run side by side, so a pool of BLAS threads in each would only get in the way.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+# glibc hands large blocks back to the system at once, and the next picture or array then faults in every page again.
+# With these it reuses blocks of up to 16 MiB, and keeps twice that in reserve. Other systems ignore them.
+_KEPT_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(16 << 20), "MALLOC_TRIM_THRESHOLD_": str(32 << 20)}
+_NO_HISTORY = "--HistoryManager.enabled=False"  # a database of cells, which would be deleted with the kernel's profile
 _RARE_COLLECTIONS = f"--IPKernelApp.exec_lines=__import__('gc').set_threshold{GC_THRESHOLDS}"
 
 logging.getLogger("papermill").setLevel(logging.CRITICAL)  # we report its failures ourselves
@@ -48,7 +52,8 @@ class Kernels:
 
     def __init__(self, notebooks: int = 1) -> None:
         self.stopped = False
-        self._env = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"} | _ONE_THREAD
+        inherited = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+        self._env = _KEPT_MEMORY | inherited | _ONE_THREAD
         self._ancestor = Ancestor(self._env, notebooks) if notebooks > 1 and sys.platform == "linux" else None
         self._running: set[int] = set()
 
@@ -118,7 +123,7 @@ class Kernels:
             run_sync(kernel.start_kernel)(
                 cwd=str(folder),
                 env=env,
-                extra_arguments=[_RARE_COLLECTIONS],
+                extra_arguments=[_RARE_COLLECTIONS, _NO_HISTORY],
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
             )
