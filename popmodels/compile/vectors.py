@@ -7,6 +7,7 @@ undergoes the same operations, which is why a trajectory's result cannot depend 
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import cache, partialmethod, reduce
@@ -20,6 +21,7 @@ from numba.core.registry import cpu_target
 from numpy.polynomial import Chebyshev, Polynomial
 
 from popmodels.compile.cache import cache_directory, fingerprint, load, save
+from popmodels.compile.notice import compiling
 
 LANES = 16  # several registers' worth, so that the processor always has independent work
 
@@ -140,8 +142,10 @@ class Program:
         text = str(self.module)
         path = cache_directory() / f"vectors-{fingerprint(text, triple, cpu, features, binding.llvm_version_info)}.bin"
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
-        self._engine.set_object_cache(lambda _, code: save(path, code), lambda _: load(path))
-        self._engine.finalize_object()
+        stored = load(path)
+        self._engine.set_object_cache(lambda _, code: save(path, code), lambda _: stored)
+        with compiling() if stored is None else contextlib.nullcontext():
+            self._engine.finalize_object()
         return [self._engine.get_function_address(name) for name in names]
 
 

@@ -1,5 +1,6 @@
 """A first use compiles only what it reaches, and says once that it does."""
 
+import contextlib
 import itertools
 import os
 import subprocess
@@ -12,7 +13,7 @@ import pytest
 from jupyter_client.manager import run_kernel
 
 from popmodels.compile import jit as compiler
-from popmodels.compile import notice
+from popmodels.compile import notice, vectors
 from popmodels.compile.jit import inner, jit, lazy
 from popmodels.compile.reference import by_reference
 
@@ -148,6 +149,16 @@ def test_short_waits_add_up(monkeypatch, capsys):
             while not wait.explained:
                 time.sleep(0.01)
     assert capsys.readouterr().err == notice.NOTICE + "\n"
+
+
+def test_a_vector_step_counts_as_a_wait_only_until_it_is_stored(tmp_path, monkeypatch):
+    monkeypatch.setenv("POPMODELS_CACHE", str(tmp_path))
+    waits = []
+    monkeypatch.setattr(vectors, "compiling", lambda: contextlib.nullcontext(waits.append("wait")))
+    for _ in range(2):
+        function = vectors.Function(vectors.Program(), "double")
+        function.store(0, 2 * function.load(0))
+        assert function.program.compile("double")[0] and waits == ["wait"]
 
 
 def test_a_notebook_shows_the_notice_only_to_a_reader_and_does_not_keep_it():
