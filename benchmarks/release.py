@@ -18,13 +18,13 @@ from typing import Any
 RELEASE = os.environ.get("RELEASE", "0e5fd94")
 ROOT = Path(__file__).resolve().parents[1]
 FIRST_USES = ("First `simulate`", "Then `equilibria`", "Then `bifurcations`")
-LONG_ROUNDS, SHORT_ROUNDS = 3, 15
+LONG_ROUNDS, SHORT_ROUNDS = 5, 31
 
 
 def work() -> dict[str, Callable[[], Any]]:
     """What is timed within a process, through the interface of the first release."""
     import numpy as np
-    from equilibria import MODELS
+    from communities import MODELS, stiff
 
     import popmodels as pm
     from popmodels.papers import alebraheem2012, echeverri2017, hsu1981
@@ -40,6 +40,7 @@ def work() -> dict[str, Callable[[], Any]]:
     model = pm.Model({"x": "x*(1 - x/K) - x*y/(1 + x)", "y": "y*(2*x/(1 + x) - m)"}, {"K": 4, "m": 1}, initial=[1, 1])
     rates = {"x": "x*(1 - x) - 5*x*y/(1 + b*x)", "y": "5*x*y/(1 + b*x) - 0.1*y*z/(1 + 2*y) - 0.4*y"}
     chain = pm.Model(rates | {"z": "0.1*y*z/(1 + 2*y) - 0.01*z"}, {"b": 3}, initial=[0.8, 0.2, 8])
+    community, starts = stiff(5), {"N1": np.linspace(0.01, 1, 100)}
     calls: dict[str, Callable[[], Any]] = {
         FIRST_USES[0]: lambda: pm.simulate(model, 100),
         FIRST_USES[1]: lambda: pm.equilibria(model),
@@ -47,7 +48,9 @@ def work() -> dict[str, Callable[[], Any]]:
         "`simulate`, 1,500 cycles": lambda: pm.simulate(model, [0, 2e4]),
         "`bifurcations`, Rosenzweig-MacArthur": lambda: pm.bifurcations(model, "K", (1.4, 6)),
         "`bifurcations`, Hastings-Powell": lambda: pm.bifurcations(chain, "b", (2, 2.4)),
-        "`equilibria`, 11 species on one resource": lambda: pm.equilibria(MODELS["Chemostat, Monod uptake"](11)),
+        "`equilibria`, 11 species in a chemostat": lambda: pm.equilibria(MODELS["Chemostat, Monod uptake"](11)),
+        "`equilibria`, Garvey and Fowler's 11": lambda: pm.equilibria(MODELS["Garvey and Fowler's, matrix form"](11)),
+        "`sweep`, a stiff community": lambda: pm.sweep(community, 100, starts, threads=1, progress=False),
     }
     for name, (each, *grid) in grids.items():
         calls[f"`sweep`, {name}"] = lambda m=each, g=grid: pm.sweep(m, 200, *g, threads=1, progress=False)

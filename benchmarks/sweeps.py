@@ -19,6 +19,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import sympy as sp
+from communities import stiff
 from scipy.integrate import odeint, solve_ivp
 
 import popmodels as pm
@@ -160,11 +161,7 @@ def compare(title: str, model: Any, t: float, initial: Any, parameters: Any) -> 
 
 
 def stiff_community(n: int, members: int, t: float = 100) -> None:
-    rng = np.random.default_rng(0)
-    rates = {name: 10 ** rng.uniform(-1, 3, n) for name in ("rho", "lam")}
-    links = {name: rng.uniform(0, 2 / n, (n, n)) for name in ("beta", "gamma")}
-    equations = {"N": "rho*N*(1 - N/(gamma@R))", "R": "lam*(1 - R) - R*(beta@N)"}
-    model = pm.Model(equations, rates | links, initial={"N": 0.1, "R": 1})
+    model = stiff(n)
     initial, system = {"N1": np.linspace(0.01, 1, members)}, compiled_system(model)
     starts = Grid(model, initial, None, ()).members(np.arange(members))[0]
 
