@@ -20,6 +20,7 @@ from popmodels.model.errors import ModelError, shorten
 from popmodels.model.model import system_of
 
 QUIET = 2.0  # seconds before progress is shown: a shorter wait needs no explaining
+_THOUSAND = 1000
 _GIGABYTE = 1e9
 _REFRESH = 0.2  # seconds between two looks at the chunks, so that the bar and Ctrl-C feel prompt
 
@@ -80,7 +81,8 @@ class _Progress:
         elif self.wanted and busy and time.monotonic() - self.began > QUIET and not unattended():
             from tqdm.auto import tqdm  # slow to import, and most runs end before it is needed
 
-            self.bar = tqdm(total=self.total, initial=self.done, unit=" trajectories", unit_scale=True, leave=False)
+            many = self.total >= _THOUSAND  # then shown as 1.50k; a smaller count would show as 9.00
+            self.bar = tqdm(total=self.total, initial=self.done, unit=" trajectories", unit_scale=many, leave=False)
 
     def close(self) -> None:
         if self.bar is not None:
