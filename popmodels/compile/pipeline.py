@@ -15,6 +15,9 @@ from numba.core.typing import Context
 from popmodels.compile.notice import compiling
 from popmodels.compile.shortcuts import SHORTCUTS, DirectLowering
 
+# The name of the code that unpacks Python's arguments begins so. It is long and has no loop, and is left unoptimised.
+_ENTRY = "_ZN7cpython"
+
 
 class _Library(JITCodeLibrary):
     """Code that is optimised once, as a whole. numba would make three rounds."""
@@ -30,6 +33,10 @@ class _Library(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.name.startswith(_ENTRY):
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
         tuning = binding.create_pipeline_tuning_options(speed_level=3 if self.vectorise else 2)
         tuning.loop_vectorization = tuning.loop_interleaving = tuning.loop_unrolling = self.vectorise
         tuning.slp_vectorization = False
@@ -91,7 +98,7 @@ _PASSES = (
     untyped_passes.FixupArgs,
     untyped_passes.IRProcessing,
     untyped_passes.GenericRewrites,
-    untyped_passes.ReconstructSSA,
+    untyped_passes.ReconstructSSA,  # without it, a name that is given two whole constants may not get a type
     typed_passes.NopythonTypeInference,
     typed_passes.PreLowerStripPhis,
     typed_passes.IRLegalization,
