@@ -99,6 +99,8 @@ def ask(server: Any, name: str) -> float:
 
 def serve() -> None:
     """Answer each name with the seconds that its call took."""
+    if hasattr(os, "sched_setaffinity"):  # both sides on one core, since a virtual machine's cores differ in speed
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     calls = work()
     for line in sys.stdin:
         began = time.perf_counter()
